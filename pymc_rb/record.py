@@ -1,0 +1,78 @@
+"""The stored format: all that sampling and estimation share. See docs/record.md."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+VERSION = 1
+PREFIX = "rb_"
+TUNING = -1
+"""The value of the field ``draw`` on a warm-up row."""
+
+SCALARS: dict[str, type] = {
+    "version": np.int16,
+    "draw": np.int64,
+    "age": np.int64,
+    "weight": np.float64,
+    "alpha0": np.float64,
+    "acceptance": np.float64,
+    "accepted": np.bool_,
+    "logp": np.float64,
+    "proposal_logp": np.float64,
+    "evaluations": np.int64,
+    "beside": np.bool_,
+    "capped": np.bool_,
+}
+VECTORS = ("position", "proposal", "noise")
+
+Rows = dict[str, np.ndarray]
+"""Consecutive rows of one chain's record, by field."""
+
+
+def block_suffix(names: Iterable[str]) -> str:
+    """Return the tag that keeps apart the statistics of steps that own different variables."""
+    return f"__{zlib.crc32(repr(list(names)).encode()):08x}"
+
+
+def stat_name(field: str, suffix: str = "") -> str:
+    """Return a field's name in ``sample_stats``. The weight belongs to no one block."""
+    return PREFIX + field + ("" if field == "weight" else suffix)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One step's record. Every array starts with the axes (chain, draw)."""
+
+    draw: np.ndarray
+    age: np.ndarray
+    weight: np.ndarray
+    alpha0: np.ndarray
+    acceptance: np.ndarray
+    accepted: np.ndarray
+    logp: np.ndarray
+    proposal_logp: np.ndarray
+    evaluations: np.ndarray
+    beside: np.ndarray
+    capped: np.ndarray
+    position: np.ndarray
+    proposal: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def consecutive(self) -> np.ndarray:
+        """Whether each row but the first directly followed the one before it in the run."""
+        return np.diff(self.draw, axis=1) == 1
+
+    @property
+    def thinned(self) -> bool:
+        """Whether rows are missing throughout, as opposed to one stretch cut out."""
+        return bool((np.count_nonzero(~self.consecutive, axis=1) > 1).any())
+
+    @property
+    def drawn_position(self) -> np.ndarray:
+        """The position of the draw itself: beside other steps, the row's move came first."""
+        if not self.beside.any():
+            return self.position
+        return np.where((self.beside & self.accepted)[..., None], self.proposal, self.position)

@@ -1,0 +1,134 @@
+"""Checking `RBMetropolis`'s arguments, and turning them into a proposal."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from pymc.step_methods import metropolis
+
+from pymc_rb.sampling.block import Block, Kind
+from pymc_rb.sampling.own_scale import Custom, Independent
+from pymc_rb.sampling.proposals import IndependentProposal, Proposal
+from pymc_rb.sampling.random_walk import RandomWalk, Scales
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return `value` as an int, or say what was expected of it."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and np.isfinite(float(value)) and value == int(value) and value >= least):
+        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
+    return int(value)
+
+
+def checked_k(k: Any) -> float:
+    """Return k as a float, which can hold infinity."""
+    if isinstance(k, numbers.Real) and k == np.inf:
+        return np.inf
+    try:
+        return float(whole_number("k", k, 0))
+    except ValueError:
+        raise ValueError(f"k must be a whole number from 0 up, or np.inf; got {k!r}.") from None
+
+
+def merged_compile_kwargs(mode: Any, compile_kwargs: dict[str, Any] | None) -> dict[str, Any]:
+    """Return `compile_kwargs` with `mode` among them."""
+    merged = dict(compile_kwargs or {})
+    if mode is not None:
+        if merged.get("mode") not in (None, mode):
+            raise ValueError("mode and compile_kwargs['mode'] differ. Give only one of them.")
+        merged["mode"] = mode
+    return merged
+
+
+def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Independent | Custom:
+    """Bind a user's proposal; `conflicts` says which random-walk arguments came with it."""
+    if given := [name for name, is_given in conflicts.items() if is_given]:
+        raise ValueError(
+            f"proposal= replaces the random walk and is never tuned, so {' and '.join(given)} "
+            "would have no effect. Give one or the other."
+        )
+    if isinstance(proposal, IndependentProposal):
+        return Independent(proposal.dist, block)
+    if isinstance(proposal, Proposal) and not isinstance(proposal, type):
+        return Custom(proposal, block)
+    raise TypeError(
+        "proposal must be an IndependentProposal(dist), or an object with the methods "
+        f"propose(x, rng) and logpdf(y, x); got {proposal!r}. PyMC's proposal classes go in "
+        "proposal_dist=."
+    )
+
+
+def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: bool) -> RandomWalk:
+    """Return the walk whose steps are ``scaling * proposal_dist(S)()``, as in `pm.Metropolis`."""
+    scaling = _positive_vector("scaling", scaling, block.size)
+    S = np.asarray(1.0 if S is None else S, dtype=float)
+    if S.ndim == 2:
+        root, gaussian = _covariance_root(S, block.size), metropolis.MultivariateNormalProposal
+    else:
+        S = _positive_vector("S", S, block.size)
+        root, gaussian = np.diag(S), metropolis.NormalProposal
+    noise = None if proposal_dist in (None, gaussian) else _StandardNoise(proposal_dist, S, root)
+    # Either of these describes a step in all coordinates at once, integers included.
+    all_joint = proposal_dist is not None or S.ndim == 2
+    joint = (block.kinds == Kind.REAL) | all_joint
+    if not all_joint and (scaling * S != 1)[block.kinds == Kind.LABEL].any():
+        raise ValueError(
+            f"{block.names_at(block.kinds == Kind.LABEL)} move by switching category, which has "
+            "no scale. Set S and scaling to 1 for them, or pass proposal_dist=pm.NormalProposal "
+            "for a rounded step in all coordinates at once."
+        )
+    factor = scaling[:, None] * root
+    scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
+    return RandomWalk(block, joint, scales, noise, adapts)
+
+
+class _StandardNoise:
+    """A `proposal_dist`'s deviates with S divided out, so that warm-up can reshape them."""
+
+    def __init__(self, proposal_dist: Any, S: np.ndarray, root: np.ndarray) -> None:
+        if proposal_dist is metropolis.MultivariateNormalProposal:
+            raise ValueError("MultivariateNormalProposal needs a covariance matrix. Pass it as S.")
+        if not callable(proposal_dist) or isinstance(proposal_dist, metropolis.Proposal):
+            raise TypeError("proposal_dist must be a class that takes S, such as pm.CauchyProposal.")
+        self._deviate, self._inverse = proposal_dist(S), np.linalg.inv(root)
+        if isinstance(self._deviate, metropolis.PoissonProposal):
+            raise ValueError(
+                "PoissonProposal is not symmetric and steps on a lattice, so Metropolis would "
+                "sample the wrong distribution. Leave proposal_dist out, which suits counts, or "
+                "pass proposal= with its density for a Hastings correction."
+            )
+        drawn = np.size(self._deviate(rng=np.random.default_rng(0)))
+        if drawn != len(root):
+            raise ValueError(
+                f"proposal_dist(S) draws {drawn} numbers but the step's variables have "
+                f"{len(root)}. Give S as a vector, unless the class takes a covariance matrix."
+            )
+
+    def __call__(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        deviates = [self._deviate(rng=rng) for _ in range(count)]
+        return np.reshape(deviates, (count, len(self._inverse))) @ self._inverse.T
+
+
+def _positive_vector(name: str, value: Any, size: int) -> np.ndarray:
+    vector = np.asarray(value, dtype=float)
+    if vector.shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{name} has shape {vector.shape} but the step's variables have {size} coordinates "
+            "as PyMC samples them. Give one number, or one for each."
+        )
+    if not (np.isfinite(vector) & (vector > 0)).all():
+        raise ValueError(f"{name} must be positive and finite; got {value!r}.")
+    return np.broadcast_to(vector, size).copy()
+
+
+def _covariance_root(S: np.ndarray, size: int) -> np.ndarray:
+    problem = f"A matrix S must be a symmetric, positive definite {size} x {size} covariance"
+    if S.shape != (size, size):
+        raise ValueError(f"{problem}; got shape {S.shape}.")
+    spread = np.sqrt(np.abs(np.outer(np.diag(S), np.diag(S))))
+    if not (np.isfinite(S).all() and (np.abs(S - S.T) <= 1e-6 * spread).all()):
+        raise ValueError(f"{problem}; this one is not symmetric and finite.")
+    try:
+        return np.linalg.cholesky(S)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{problem}; this one is not positive definite.") from None

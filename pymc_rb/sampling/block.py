@@ -1,0 +1,130 @@
+"""A step's variables as one flat vector, and what kind of value each coordinate holds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from pymc.logprob.transforms import CircularTransform
+from pytensor.graph.traversal import ancestors
+
+from pymc_rb.sampling.kernel import Limits
+
+Point = Mapping[str, np.ndarray]
+
+
+class Kind(IntEnum):
+    """Decides which moves suit a coordinate."""
+
+    REAL = 0
+    COUNT = 1
+    LABEL = 2  # unordered: Bernoulli, Categorical
+    CELL = 3  # one of a row of counts with a fixed total
+
+
+_KINDS = {
+    "bernoulli": Kind.LABEL,
+    "categorical": Kind.LABEL,
+    "multinomial": Kind.CELL,
+    "dirichlet_multinomial": Kind.CELL,
+}
+_NON_NEGATIVE = {"poisson", "negative_binomial", "nbinom", "hypergeometric"}
+
+
+def is_fixed(expression: Any, model: Any) -> bool:
+    """Return whether `expression` depends on no random variable of the model."""
+    return set(model.basic_RVs).isdisjoint(ancestors([expression]))
+
+
+class Block:
+    """The value variables of one step, flattened and joined in the order given."""
+
+    def __init__(self, model: Any, variables: Sequence[Any], point: Point) -> None:
+        self.model = model
+        self.variables = list(variables)
+        self.names = [variable.name for variable in variables]
+        self.others = [variable for variable in model.value_vars if variable not in variables]
+        self.shapes = [np.shape(point[name]) for name in self.names]
+        edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        self.slices = list(map(slice, edges[:-1], edges[1:]))
+        self.size: int = edges[-1]
+        self.kinds = np.empty(self.size, dtype=int)
+        # A cell's row is the `row_length` coordinates from `row_start` on.
+        self.row_start = np.arange(self.size)
+        self.row_length = np.ones(self.size, dtype=int)
+        for variable, shape, where in zip(variables, self.shapes, self.slices, strict=True):
+            kind = _KINDS.get(self._family(variable), Kind.COUNT)
+            self.kinds[where] = Kind.REAL if variable.dtype.startswith("float") else kind
+            if kind == Kind.CELL:
+                self.row_length[where] = shape[-1]
+                self.row_start[where] -= np.arange(math.prod(shape)) % shape[-1]
+
+    def flatten(self, point: Point) -> np.ndarray:
+        """Return the block's part of `point` as a new float64 vector."""
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            if np.shape(point[name]) != shape:
+                raise ValueError(
+                    f"{name!r} had shape {shape} when this step was made and now has "
+                    f"{np.shape(point[name])}. Make a new RBMetropolis after resizing data."
+                )
+        return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=np.float64)
+
+    def unflatten(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """Return new arrays of each variable's own shape and dtype, with one row per position."""
+        return {
+            variable.name: positions[:, where].reshape(len(positions), *shape).astype(variable.dtype)
+            for variable, shape, where in zip(self.variables, self.shapes, self.slices, strict=True)
+        }
+
+    def names_at(self, mask: np.ndarray) -> list[str]:
+        """Return the model's names of the variables that have a coordinate in `mask`."""
+        return [
+            self.model.values_to_rvs[variable].name
+            for variable, where in zip(self.variables, self.slices, strict=True)
+            if mask[where].any()
+        ]
+
+    def transform(self, variable: Any) -> Any:
+        """Return the transform under which PyMC samples a value variable, or None."""
+        return self.model.rvs_to_transforms.get(self.model.values_to_rvs[variable])
+
+    def limits(self) -> Limits:
+        """Return the known ranges under the current data, so no index is tried out of range."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        wraps = self.kinds == Kind.LABEL
+        for variable, shape, where in zip(self.variables, self.shapes, self.slices, strict=True):
+            if isinstance(self.transform(variable), CircularTransform):
+                # The density is periodic, so an unwrapped walk would drift off for ever.
+                lower[where], upper[where], wraps[where] = -np.pi, np.pi, True
+            elif not variable.dtype.startswith("float"):
+                least, most = self._range(variable)
+                lower[where] = np.broadcast_to(least, shape).ravel()
+                upper[where] = np.broadcast_to(most, shape).ravel() + 1
+        limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        return Limits(limited, lower[limited], upper[limited], wraps[limited])
+
+    def _family(self, variable: Any) -> str:
+        return getattr(self.model.values_to_rvs[variable].owner.op, "name", None) or ""
+
+    def _range(self, variable: Any) -> tuple[Any, Any]:
+        family, node = self._family(variable), self.model.values_to_rvs[variable].owner
+
+        def parameter(index: int, otherwise: float) -> Any:
+            value = node.op.dist_params(node)[index]
+            return value.eval(mode="FAST_COMPILE") if is_fixed(value, self.model) else otherwise
+
+        if family == "bernoulli":
+            return 0, 1
+        if family == "categorical":
+            p = node.op.dist_params(node)[0]
+            return 0, (p.type.shape[-1] or p.shape[-1].eval(mode="FAST_COMPILE")) - 1
+        if family == "discrete_uniform":
+            return parameter(0, -np.inf), parameter(1, np.inf)
+        if family in ("binomial", "beta_binomial"):
+            return 0, parameter(0, np.inf)
+        if family == "geometric":
+            return 1, np.inf
+        if family in _NON_NEGATIVE or _KINDS.get(family) == Kind.CELL:
+            return 0, np.inf
+        return -np.inf, np.inf

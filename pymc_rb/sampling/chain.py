@@ -1,0 +1,253 @@
+"""Advancing a chain and writing its record.
+
+`Sampler` is what all chains of a run share and `Chain` is the state of one. Random numbers
+are drawn in batches of fixed size, so a chain does not depend on how it is cut into calls.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_rb import record
+from pymc_rb.record import Rows
+from pymc_rb.sampling import kernel, native
+from pymc_rb.sampling.block import Block
+from pymc_rb.sampling.density import Density
+from pymc_rb.sampling.kernel import Limits, Moves, Path, Weights
+from pymc_rb.sampling.own_scale import Custom, Independent
+from pymc_rb.sampling.random_walk import Batch, RandomWalk, Scales
+from pymc_rb.sampling.warmup import Warmup
+
+BATCH_NUMBERS = 4096
+
+
+@dataclass
+class Stream(DataClassState):
+    """A source of moves, and how much of its current batch is spent."""
+
+    rng: np.random.Generator
+    batch: Batch | None = None
+    used: int = 0
+
+    @property
+    def left(self) -> int:
+        """The number of moves not yet spent."""
+        return 0 if self.batch is None else len(self.batch.target) - self.used
+
+
+@dataclass
+class Chain(DataClassState):
+    """All that is needed to continue a chain."""
+
+    x: np.ndarray
+    limits: Limits
+    main: Stream
+    extra: Stream  # feeds xi and alpha0, so that they never change the draws
+    scales: Scales | None
+    warmup: Warmup | None
+    moved: np.ndarray
+    logp: float = -np.inf
+    log_q: float = 0.0
+    beside: bool = False
+    draws: int = 0
+    moves: int = 0
+    unrecorded_evaluations: int = 0
+    stride: int = 1
+    carry: np.ndarray = field(default_factory=lambda: np.array([0.0, 0.0, 1.0, np.nan]))
+    lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A model's block with its density, proposal and settings."""
+
+    block: Block
+    density: Density
+    proposal: RandomWalk | Independent | Custom
+    k: float
+    control_variate: bool
+    tune_interval: int
+
+    def compile(self) -> None:
+        """Compile or load the kernel now, so that forked workers need not each do so."""
+        if self.density.compiles and not isinstance(self.proposal, Custom):
+            size, none = self.block.size, np.zeros(0)
+            limits = Limits(none.astype(np.int64), none, none, none.astype(bool))
+            moves, path = Moves(np.zeros((0, size)), none, none, False), _empty_path(0, size)
+            native.walk(0, None, limits, moves, path)
+            native.weigh(0, None, limits, moves, path, _unit_weights(0), 0.0, True, none, 0, none)
+
+    def start(self, x: np.ndarray, rng: np.random.Generator, limits: Limits) -> Chain:
+        """Return a new chain at x."""
+        walk = self.proposal if isinstance(self.proposal, RandomWalk) else None
+        warmup = Warmup.start(walk) if walk and walk.adapts else None
+        main, extra = map(Stream, rng.spawn(2))
+        scales = walk.scales if walk else None
+        chain = Chain(x, limits, main, extra, scales, warmup, np.zeros(len(x), dtype=bool))
+        chain.beside = bool(self.block.others)
+        self.place(chain, x)
+        if isinstance(self.proposal, Independent):
+            self.proposal.check_reach(x, partial(self._logp_within, chain))
+        return chain
+
+    def place(self, chain: Chain, x: np.ndarray) -> None:
+        """Put the chain at x and evaluate the density there afresh."""
+        if isinstance(self.proposal, Independent) and (x is not chain.x or not chain.moves):
+            chain.log_q = self.proposal.log_q(x)
+        logp = self.density(x)
+        chain.x, chain.logp = x, logp if np.isfinite(logp) else -np.inf
+        chain.unrecorded_evaluations += 1
+
+    def advance(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
+        """Return the positions and the record of the next 1 to `count` draws."""
+        if not tuning and not chain.draws:
+            self._end_tuning(chain)
+        if not chain.main.left:
+            self._refill_main(chain)
+        stride, used = chain.stride, chain.main.used
+        count = min(count, chain.main.left // stride)
+        assert chain.main.batch is not None
+        batch = chain.main.batch.part(used, used + count * stride)
+        path = self._walk(chain, batch.moves)
+        chain.main.used += count * stride
+
+        whole_kernel = not (tuning or chain.beside)
+        weights = self._weigh(chain, path) if whole_kernel else _unit_weights(count)
+        rows = _rows(chain, path, batch.noise, weights, tuning)
+        if whole_kernel:
+            # One proposal ahead: a row holds the proposal made *from* its draw.
+            drawn = rows["position"]
+        else:
+            drawn = np.where(rows["accepted"][:, None], rows["proposal"], rows["position"])
+        if chain.warmup is not None:
+            chain.lessons.append((path.acceptance, drawn, rows["proposal"], rows["proposal_logp"]))
+            if not chain.main.left:
+                self._learn(chain, chain.warmup)
+        chain.draws += 0 if tuning else count
+        return drawn, rows
+
+    def _logp_within(self, chain: Chain, x: np.ndarray) -> float:
+        values = x[chain.limits.coordinate]
+        if not ((chain.limits.lower <= values) & (values < chain.limits.upper)).all():
+            return -np.inf
+        chain.unrecorded_evaluations += 1
+        return self.density(x)
+
+    def _end_tuning(self, chain: Chain) -> None:
+        if chain.logp == -np.inf:
+            raise ValueError(
+                "The log density is not finite at the starting point, and warm-up found no point "
+                "where it is. Pass valid initvals=; model.debug() shows which term fails."
+            )
+        if chain.warmup is not None:
+            chain.warmup, chain.stride, chain.lessons = None, 1, []
+            chain.main.batch = None
+
+    def _refill_main(self, chain: Chain) -> None:
+        if chain.warmup is None:
+            self._refill(chain, chain.main)
+            return
+        assert isinstance(self.proposal, RandomWalk)
+        chain.main.used = 0
+        chain.main.batch, chain.stride = chain.warmup.next_batch(
+            self.proposal, chain.main.rng, chain.limits, self.tune_interval
+        )
+
+    def _refill(self, chain: Chain, stream: Stream) -> None:
+        count = max(BATCH_NUMBERS // self.block.size, 16)
+        if isinstance(self.proposal, RandomWalk):
+            assert chain.scales is not None
+            stream.batch = self.proposal.draw(stream.rng, count, chain.scales, chain.limits)
+        else:
+            stream.batch = self.proposal.draw(stream.rng, count)
+        stream.used = 0
+
+    def _learn(self, chain: Chain, warmup: Warmup) -> None:
+        assert isinstance(self.proposal, RandomWalk) and chain.main.batch is not None
+        lessons = map(np.concatenate, zip(*chain.lessons, strict=True))
+        warmup.learn(self.proposal, chain.limits, chain.main.batch.target, *lessons)
+        chain.scales, chain.lessons = warmup.scales, []
+
+    def _run(self, name: str, chain: Chain, stream: Stream, *arguments: Any) -> Any:
+        """Call a kernel function: compiled, unless the density or the proposal is Python."""
+        custom = None
+        if isinstance(self.proposal, Custom):
+            custom = partial(self.proposal.propose, stream.rng)
+        if custom or not self.density.compiles:
+            return getattr(kernel, name)(self.density, custom, chain.limits, *arguments)
+        try:
+            return getattr(native, name)(self.density.address, None, chain.limits, *arguments)
+        except native.DensityRaised as raised:
+            failed_at = raised.args[0]
+        self.density.raise_failure(failed_at)
+
+    def _walk(self, chain: Chain, moves: Moves) -> Path:
+        count = len(moves.uniform)
+        path = _empty_path(count, self.block.size)
+        path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q
+        end = self._run("walk", chain, chain.main, moves, path)
+        if end and not chain.moved.all():
+            chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
+        chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
+        chain.moves += count
+        return path
+
+    def _weigh(self, chain: Chain, path: Path) -> Weights:
+        count, stream = len(path.source), chain.extra
+        out = Weights(
+            np.empty(count), np.zeros(count, np.int64), np.empty(count), np.zeros(count, bool)
+        )
+        done, scratch = 0, np.empty(self.block.size)
+        while done < count:
+            if not stream.left:
+                self._refill(chain, stream)
+            assert stream.batch is not None
+            extra = stream.batch.part(stream.used, stream.used + stream.left).moves
+            settings = self.k, self.control_variate, chain.carry
+            done, used = self._run("weigh", chain, stream, extra, path, out, *settings, done, scratch)
+            stream.used += int(used)
+        return out
+
+
+def _empty_path(count: int, size: int) -> Path:
+    return Path(
+        point=np.empty((count + 1, size)),
+        logp=np.empty(count + 1),
+        log_q=np.empty(count + 1),
+        source=np.empty(count, dtype=np.int64),
+        acceptance=np.empty(count),
+        accepted=np.empty(count, dtype=bool),
+        evaluations=np.empty(count, dtype=np.int64),
+    )
+
+
+def _unit_weights(count: int) -> Weights:
+    unknown = np.full(count, np.nan)
+    return Weights(np.ones(count), np.zeros(count, np.int64), unknown, np.zeros(count, bool))
+
+
+def _rows(chain: Chain, path: Path, noise: np.ndarray, weights: Weights, tuning: bool) -> Rows:
+    """Return the record of a path. A tuning draw of several moves shows its last one."""
+    stride, count = chain.stride, len(weights.weight)
+    last = slice(stride - 1, None, stride)
+    source = path.source[last]
+    evaluations = path.evaluations.reshape(count, stride).sum(axis=1)
+    evaluations[0] += chain.unrecorded_evaluations
+    chain.unrecorded_evaluations = 0
+    return {
+        "version": np.full(count, record.VERSION),
+        "draw": np.full(count, record.TUNING) if tuning else chain.draws + np.arange(count),
+        "acceptance": path.acceptance[last],
+        "accepted": path.accepted[last],
+        "logp": path.logp[source],
+        "proposal_logp": path.logp[1:][last],
+        "evaluations": evaluations,
+        "beside": np.full(count, chain.beside),
+        "position": path.point[source],
+        "proposal": path.point[1:][last],
+        "noise": noise[last],
+        **weights._asdict(),
+    }

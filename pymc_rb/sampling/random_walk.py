@@ -1,0 +1,147 @@
+"""The default proposal: a joint step in the real coordinates, or a step in one or two integers.
+
+Every move is symmetric, and which one is made does not depend on the state. The mixture is
+therefore a single Metropolis kernel, as xi requires.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_rb.sampling.block import Block, Kind
+from pymc_rb.sampling.kernel import Limits, Moves
+
+JOINT, PAIR = -1, -2
+PAIR_SHARE = 0.15
+LEAP_SHARE, LEAP_SIZE = 0.1, 5.0  # counts are often multimodal: change points, for one
+IDLE_SHARE = 0.05  # a flip that is always accepted would make the chain periodic
+
+Noise = Callable[[np.random.Generator, int], np.ndarray]
+
+
+class Batch(NamedTuple):
+    """Moves, their standard normal noise (else NaN), and JOINT, PAIR or the coordinate moved."""
+
+    moves: Moves
+    noise: np.ndarray
+    target: np.ndarray
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """Return a view of some of the moves."""
+        step, log_q, uniform, independent = self.moves
+        rows = slice(start, stop)
+        moves = Moves(step[rows], log_q[rows], uniform[rows], independent)
+        return Batch(moves, self.noise[rows], self.target[rows])
+
+
+@dataclass
+class Scales(DataClassState):
+    """What warm-up learns: a joint step is `factor` @ noise, a count's about `site` wide."""
+
+    factor: np.ndarray
+    site: np.ndarray
+
+
+class RandomWalk:
+    """Draws moves for a block.
+
+    `joint` masks the coordinates that move together, with `noise` (None for standard normal).
+    Unless `adapts`, integer steps are exactly the rounded steps that the user asked for.
+    """
+
+    def __init__(
+        self, block: Block, joint: np.ndarray, scales: Scales, noise: Noise | None, adapts: bool
+    ) -> None:
+        self.block, self.scales, self.noise, self.adapts = block, scales, noise, adapts
+        self.joint, self.sites = np.flatnonzero(joint), np.flatnonzero(~joint)
+        self._rounded = np.flatnonzero(joint & (block.kinds != Kind.REAL))
+        share = float(joint.mean())
+        self._joint_share = share if share in (0, 1) else min(max(share, 0.2), 0.8)
+
+    def draw(self, rng: np.random.Generator, count: int, scales: Scales, limits: Limits) -> Batch:
+        """Return `count` independent moves."""
+        size = self.block.size
+        noise = np.full((count, size), np.nan)
+        target = np.full(count, JOINT)
+        if self._joint_share == 1:
+            raw = self._noise(rng, count)
+            step = raw @ scales.factor.T
+            if self.noise is None and not len(self._rounded) and not len(limits.coordinate):
+                noise = raw
+        else:
+            step = np.zeros((count, size))
+            is_joint = rng.random(count) < self._joint_share
+            together, alone = np.flatnonzero(is_joint), np.flatnonzero(~is_joint)
+            step[np.ix_(together, self.joint)] = self._noise(rng, len(together)) @ scales.factor.T
+            sites = rng.choice(self.sites, len(alone))
+            step[alone], target[alone] = self._site_steps(rng, sites, scales, limits, PAIR_SHARE)
+        return self._batch(rng, step, noise, target)
+
+    def sweep(self, rng: np.random.Generator, scales: Scales, limits: Limits) -> Batch:
+        """Return one move per coordinate: along each column of the factor, or in one integer."""
+        size = self.block.size
+        step = np.zeros((size, size))
+        columns = (scales.factor * rng.standard_normal(len(self.joint))).T
+        if len(self.sites):
+            step[np.ix_(self.joint, self.joint)] = columns
+            step[self.sites], _ = self._site_steps(rng, self.sites, scales, limits, 0.0)
+        else:
+            step[:] = columns
+        return self._batch(rng, step, np.full((size, size), np.nan), np.arange(size))
+
+    def _noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        if self.noise is None:
+            return rng.standard_normal((count, len(self.joint)))
+        # A random sign leaves a symmetric distribution as it is, and makes any other one so.
+        return self.noise(rng, count) * rng.choice([-1.0, 1.0], (count, 1))
+
+    def _batch(
+        self, rng: np.random.Generator, step: np.ndarray, noise: np.ndarray, target: np.ndarray
+    ) -> Batch:
+        if len(self._rounded):
+            exact = step[:, self._rounded]
+            # Without dither, a tuned scale could make every step of a lattice proposal even.
+            dither = rng.uniform(-0.5, 0.5, exact.shape) if self.adapts else 0.0
+            step[:, self._rounded] = np.round(exact + dither)
+        return Batch(Moves(step, np.zeros(len(step)), rng.random(len(step)), False), noise, target)
+
+    def _site_steps(
+        self, rng: np.random.Generator, sites: np.ndarray, scales: Scales, limits: Limits,
+        pair_share: float,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        block, count = self.block, len(sites)
+        rows, kinds = np.arange(count), block.kinds[sites]
+        lengths = np.abs(rng.standard_normal(count)) * scales.site[sites]
+        if self.adapts:
+            lengths *= np.where(rng.random(count) < LEAP_SHARE, LEAP_SIZE, 1.0)
+            lengths = np.maximum(lengths, 1.0)
+        lengths = np.round(lengths)
+
+        labels = np.flatnonzero(kinds == Kind.LABEL)
+        choices = limits.upper[np.searchsorted(limits.coordinate, sites[labels])].astype(int)
+        lengths[labels] = rng.integers(1, np.maximum(choices, 2))
+        lengths[labels[rng.random(len(labels)) < IDLE_SHARE]] = 0.0
+
+        step = np.zeros((count, block.size))
+        step[rows, sites] = lengths * rng.choice([-1.0, 1.0], count)
+
+        # Two integers at once: the only way along a constraint such as a fixed sum.
+        paired = (rng.random(count) < pair_share) & (len(self.sites) > 1)
+        pairs = np.flatnonzero(paired)
+        rank = np.searchsorted(self.sites, sites[pairs])
+        partners = self.sites[_another(rng, rank, np.full(len(pairs), len(self.sites)))]
+        step[pairs, partners] = lengths[pairs] * rng.choice([-1.0, 1.0], len(pairs))
+
+        cells = np.flatnonzero((kinds == Kind.CELL) & ~paired)
+        start, length = block.row_start[sites[cells]], block.row_length[sites[cells]]
+        donors = start + _another(rng, sites[cells] - start, length)
+        step[cells, donors] -= step[cells, sites[cells]]
+        return step, np.where(paired, PAIR, sites)
+
+
+def _another(rng: np.random.Generator, index: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Pick uniformly from range(length), other than `index` if there is a choice."""
+    return (index + rng.integers(1, np.maximum(length, 2))) % length

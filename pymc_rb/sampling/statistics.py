@@ -1,0 +1,54 @@
+"""The record as PyMC sampler statistics."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_rb import record
+from pymc_rb.record import Rows
+from pymc_rb.sampling.block import Block
+from pymc_rb.sampling.chain import Chain
+
+# pm.Metropolis's own, with its dtype: PyMC stacks statistics of one name across steps.
+_STOCK = ("accept", "accepted", "scaling")
+
+
+class Statistics:
+    """The names, dtypes and shapes under which one block's record is stored."""
+
+    def __init__(self, block: Block) -> None:
+        suffix = record.block_suffix(block.names) if block.others else ""
+        fields: dict[str, tuple[Any, list[int]]] = {
+            **{field: (dtype, []) for field, dtype in record.SCALARS.items()},
+            **{field: (np.float64, [block.size]) for field in record.VECTORS},
+        }
+        self._names = {field: record.stat_name(field, suffix) for field in fields}
+        self.dtypes_shapes = {self._names[field]: layout for field, layout in fields.items()}
+        self.dtypes_shapes |= {name: (np.float64, []) for name in _STOCK}
+
+    def declare(self, step: Any) -> None:
+        """Tell PyMC's backends. The in-memory one takes a vector only as a subarray dtype."""
+        step.stats_dtypes_shapes = dict(self.dtypes_shapes)
+        step.stats_dtypes = [
+            {
+                name: np.dtype((dtype, tuple(shape))) if shape else dtype
+                for name, (dtype, shape) in self.dtypes_shapes.items()
+            }
+        ]
+
+    def columns(self, rows: Rows, chain: Chain) -> dict[str, np.ndarray]:
+        """Return the rows under their stored names."""
+        columns = {name: rows[field] for field, name in self._names.items()}
+        columns["accept"] = rows["acceptance"]
+        columns["accepted"] = rows["accepted"].astype(np.float64)
+        columns["scaling"] = np.full(len(rows["draw"]), _typical_step(chain))
+        return columns
+
+
+def _typical_step(chain: Chain) -> float:
+    if chain.scales is None:
+        return 1.0
+    factor = chain.scales.factor
+    if not len(factor):
+        return float(chain.scales.site.mean())
+    return float(np.sqrt(np.vdot(factor, factor) / len(factor)))

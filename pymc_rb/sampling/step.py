@@ -1,0 +1,259 @@
+"""`RBMetropolis`, the step for `pm.sample`."""
+
+import time
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import DataClassState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_rb.sampling import arguments
+from pymc_rb.sampling.block import Block, Point
+from pymc_rb.sampling.chain import Chain, Sampler
+from pymc_rb.sampling.density import Density
+from pymc_rb.sampling.frozen import enough_moves, warn_if_frozen
+from pymc_rb.sampling.pacing import next_count
+from pymc_rb.sampling.proposals import IndependentProposal, Proposal
+from pymc_rb.sampling.statistics import Statistics
+
+RUN_AHEAD_SECONDS = 0.005
+_BESIDE = (
+    "RBMetropolis runs beside other steps, so its xi weights stay at 1 and k and "
+    "control_variate have no effect. Sampling is correct, and calibration still applies."
+)
+
+
+@dataclass
+class _Run(DataClassState):
+    """The step's side of one chain."""
+
+    chain: Chain | None = None
+    draws_left: int | None = None  # PyMC 5 does not say
+    ready: list[tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=list)
+    last_seen: dict[str, bytes] = field(default_factory=dict)
+    frozen_checked: bool = False
+
+
+@dataclass(kw_only=True)
+class RBMetropolisState(StepMethodState):
+    """The step's ``sampling_state``."""
+
+    tune: bool
+    run: dict[str, Any]
+
+
+class RBMetropolis(pm.Metropolis):
+    """Metropolis that records what `pymc_rb.summary` needs for far more precise estimates.
+
+    One draw is one proposal for all of `vars`, so ask for more draws than with
+    `pm.Metropolis`; each is far cheaper.
+
+    Parameters
+    ----------
+    vars : list, optional
+        The variables to sample; by default all. `S`, `scaling` and `proposal` follow this order.
+    k : int or np.inf, default 2
+        How many of a sojourn's accept-or-reject decisions the weight xi averages out. 0 costs
+        no extra evaluations. It never changes the draws.
+    control_variate : bool, default True
+        Spend one more evaluation per accepted value on alpha0, which ``method="rb_cv"`` needs.
+    proposal : IndependentProposal or Proposal, optional
+        Replaces the random walk. It works on the variables' own scale and is not tuned.
+    S : array, optional
+        The walk's standard deviations (a vector) or covariance (a matrix), on the transformed
+        scale that PyMC samples.
+    proposal_dist : class, optional
+        One of PyMC's proposal classes, or one like them; Gaussian by default. Each deviate
+        gets a random sign, so the walk is symmetric.
+    scaling : float or array, default 1
+        Multiplies the walk's steps.
+    tune : bool, default True
+        Learn scales and covariance in warm-up. If False the proposal stays exactly as given.
+    tune_interval : int, default 100
+        The number of proposals between adjustments, after the first 100 tuning draws.
+    model, mode, rng, initial_point, compile_kwargs
+        As for `pm.Metropolis`. With a mode other than Numba's the kernel runs interpreted.
+    blocked : bool, default True
+        Must be True: xi needs one joint proposal per draw.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(5000, step=RBMetropolis())
+    >>> pymc_rb.summary(idata)
+    """
+
+    name = "rb_metropolis"
+    default_blocked = True
+    _state_class = RBMetropolisState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "RBMetropolis":
+        if kwargs.get("blocked") not in (None, True):
+            raise ValueError(
+                "blocked=False cannot be honoured: xi needs one joint proposal per draw. Leave it "
+                "out, or make one RBMetropolis for each variable."
+            )
+        return super().__new__(cls, *args, **kwargs)
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        k: float = 2,
+        control_variate: bool = True,
+        proposal: IndependentProposal | Proposal | None = None,
+        S: Any = None,
+        proposal_dist: Any = None,
+        scaling: Any = 1.0,
+        tune: bool = True,
+        tune_interval: int = 100,
+        model: pm.Model | None = None,
+        mode: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        k = arguments.checked_k(k)
+        tune_interval = arguments.whole_number("tune_interval", tune_interval, 1)
+        for name, flag in (("control_variate", control_variate), ("tune", tune)):
+            if flag not in (True, False):
+                raise ValueError(f"RBMetropolis's {name} must be True or False; got {flag!r}.")
+        compile_kwargs = arguments.merged_compile_kwargs(mode, compile_kwargs)
+        model = pm.modelcontext(model)
+        variables = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        if len(set(variables)) < len(variables):
+            raise ValueError("vars names a variable twice. List each one once.")
+        block = Block(model, variables, initial_point or model.initial_point())
+        if not block.size:
+            raise ValueError(f"{block.names} have no elements, so there is nothing to sample.")
+
+        conflicts = {
+            "S": S is not None,
+            "proposal_dist": proposal_dist is not None,
+            "scaling": bool(np.any(np.asarray(scaling) != 1)),
+            "tune_interval": tune_interval != 100,
+        }
+        source = (
+            arguments.random_walk(block, S, proposal_dist, scaling, bool(tune))
+            if proposal is None
+            else arguments.own_proposal(block, proposal, conflicts)
+        )
+        density = Density(block, compile_kwargs)
+        self._sampler = Sampler(block, density, source, k, bool(control_variate), tune_interval)
+        self._statistics = Statistics(block)
+        self._statistics.declare(self)
+        # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
+        ArrayStepShared.__init__(self, block.variables, {}, blocked=True, rng=rng)
+        self.tune = bool(tune)
+        self._run = _Run()
+        self._ahead = 1
+        self._said_beside = False
+        if block.others:
+            self._say_beside()
+        self._sampler.compile()
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a new chain (PyMC 5)."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a new chain of known length (PyMC 6)."""
+        self.set_rng(rng)
+        self.tune = tune > 0
+        self._run.draws_left = draws
+
+    def reset_tuning(self) -> None:
+        """Forget the chain and all that it has learnt."""
+        started = self._run.chain is not None
+        self._run = _Run(draws_left=None if started else self._run.draws_left)
+
+    @property
+    def sampling_state(self) -> RBMetropolisState:
+        """All that is needed to continue the chain, draws made ahead included."""
+        own = {"rng": self.rng, "tune": self.tune, "run": vars(self._run)}
+        return RBMetropolisState(var_names=list(self.var_names), **deepcopy(own))
+
+    @sampling_state.setter
+    def sampling_state(self, state: RBMetropolisState) -> None:
+        if not isinstance(state, RBMetropolisState) or state.var_names != list(self.var_names):
+            raise ValueError(
+                f"This is not the state of an RBMetropolis for {list(self.var_names)}. Restore it "
+                "into a step made like the one that saved it."
+            )
+        state = deepcopy(state)
+        self.rng, self.tune, self._run = state.rng, state.tune, _Run(**state.run)
+        self._sampler.density.refresh()
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        """Return the next point and its row of the record."""
+        run = self._run
+        # Bytes, since worker processes overwrite the point's arrays in place.
+        changed = [name for name, seen in run.last_seen.items() if point[name].tobytes() != seen]
+        if changed or not run.ready:
+            self._make_draws(self._chain_at(point, changed))
+        values, statistics = run.ready.pop()
+        point = {**point, **values}
+        run.last_seen = {name: value.tobytes() for name, value in point.items()}
+        return point, [statistics]
+
+    def astep(self, q0: Any) -> Any:
+        """Refuse `pm.Metropolis`'s element-wise update, which would write no record."""
+        raise TypeError("RBMetropolis moves whole points. Call step(point) instead of astep.")
+
+    def _chain_at(self, point: Point, changed: list[str]) -> Chain:
+        sampler, run = self._sampler, self._run
+        sampler.density.condition_on(point)
+        if run.chain is None:
+            sampler.density.refresh()
+            x = sampler.block.flatten(point)
+            run.chain = sampler.start(x, self.rng, sampler.block.limits())
+        elif not set(changed).isdisjoint(self.var_names):
+            run.chain.beside, run.ready = True, []
+            self._say_beside()
+            sampler.place(run.chain, sampler.block.flatten(point))
+        elif changed:
+            sampler.place(run.chain, run.chain.x)
+        return run.chain
+
+    def _make_draws(self, chain: Chain) -> None:
+        sampler, run = self._sampler, self._run
+        count = 1
+        if not (self.tune or chain.beside):
+            if run.draws_left:
+                count = min(self._ahead, run.draws_left)
+            elif sampler.density.compiles:  # else draws past the end could be costly
+                count = self._ahead
+        start = time.perf_counter()
+        positions, rows = sampler.advance(chain, count, self.tune)
+        if not self.tune:
+            if len(positions) == self._ahead:
+                seconds = time.perf_counter() - start
+                self._ahead = next_count(self._ahead, seconds, RUN_AHEAD_SECONDS)
+            if run.draws_left:
+                run.draws_left -= len(positions)
+            if not run.frozen_checked and (enough_moves(chain) or run.draws_left == 0):
+                run.frozen_checked = True
+                warn_if_frozen(sampler.block, chain)
+
+        values = sampler.block.unflatten(positions)
+        columns = self._statistics.columns(rows, chain)
+        lists = [column.tolist() if column.ndim == 1 else column for column in columns.values()]
+        run.ready = [
+            ({name: values[name][i, ...] for name in values}, dict(zip(columns, row, strict=True)))
+            for i, row in enumerate(zip(*lists, strict=True))
+        ]
+        run.ready.reverse()
+
+    def _say_beside(self) -> None:
+        if not self._said_beside:
+            self._said_beside = True
+            warnings.warn(_BESIDE, UserWarning, stacklevel=3)

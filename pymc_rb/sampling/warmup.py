@@ -1,0 +1,166 @@
+"""Learning the random walk's scales and covariance.
+
+First come sweeps, one coordinate at a time, which find each scale and carry the chain in from
+a distant start. Then joint moves, with the covariance refitted on the latter half of them.
+The proposal is usable whenever tuning stops, since PyMC 5 does not say when that will be.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+from scipy import linalg, special
+
+from pymc_rb.quadratic import fit_gaussian
+from pymc_rb.sampling.kernel import Limits
+from pymc_rb.sampling.random_walk import JOINT, Batch, RandomWalk, Scales
+
+SWEEPS = 100
+# Far from the mode half of all steps are accepted, so a lower target makes them grow quickly.
+SWEEP_ACCEPTANCE = 0.3
+SWEEP_WIDTH = 2 / math.tan(SWEEP_ACCEPTANCE * math.pi / 2)  # the step there, in Gaussian sds
+COUNT_ACCEPTANCE = 0.4
+REFIT_GROWTH = 1.2
+MAX_QUADRATIC_SIZE = 30
+MAX_QUADRATIC_MISFIT = 0.25
+
+
+def moves_per_draw(size: int) -> int:
+    """Return the moves in a tuning draw after the sweeps; such draws are discarded anyway."""
+    return max(2, size)
+
+
+@dataclass
+class Warmup(DataClassState):
+    """One chain's adaptation. Alternate `next_batch` and `learn`; `scales` is always current."""
+
+    scales: Scales
+    directions: np.ndarray
+    log_width: np.ndarray
+    smooth_log_width: np.ndarray
+    draws: int = 0
+    steerings: int = 0
+    refitted_at: int = 0
+    positions: list[np.ndarray] = field(default_factory=list)
+    proposals: list[np.ndarray] = field(default_factory=list)
+    proposal_logps: list[np.ndarray] = field(default_factory=list)
+
+    @classmethod
+    def start(cls, walk: RandomWalk) -> "Warmup":
+        """Begin from the user's proposal."""
+        size = walk.block.size
+        scales = Scales(walk.scales.factor.copy(), walk.scales.site.copy())
+        return cls(scales, walk.scales.factor, np.zeros(size), np.zeros(size))
+
+    def next_batch(
+        self, walk: RandomWalk, rng: np.random.Generator, limits: Limits, interval: int
+    ) -> tuple[Batch, int]:
+        """Return the moves up to the next adaptation, and how many of them make one draw."""
+        size = walk.block.size
+        if self.draws < SWEEPS:
+            width = np.exp(self.log_width)
+            scales = Scales(self.directions * width[walk.joint], walk.scales.site * width)
+            return walk.sweep(rng, scales, limits), size
+        stride = moves_per_draw(size)
+        return walk.draw(rng, stride * math.ceil(interval / stride), self.scales, limits), stride
+
+    def learn(
+        self, walk: RandomWalk, limits: Limits, target: np.ndarray, acceptance: np.ndarray,
+        positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
+    ) -> None:  # fmt: skip
+        """Adapt to a batch: `target` and `acceptance` per move, the others per draw."""
+        if self.draws < SWEEPS:
+            self._learn_from_sweep(walk, limits, acceptance)
+            self.draws += 1
+            return
+        self.draws += len(positions)
+        self._steer_counts(target, acceptance)
+        if not len(walk.joint):
+            return
+        self._steer_joint(acceptance[target == JOINT])
+        self.positions.append(positions[:, walk.joint])
+        self.proposals.append(proposals[:, walk.joint])
+        self.proposal_logps.append(proposal_logps)
+        joint_draws = self.draws - SWEEPS
+        if joint_draws >= max(25, REFIT_GROWTH * self.refitted_at):
+            self.refitted_at = joint_draws
+            self._refit(max(joint_draws // 2, 25), conditional=bool(len(walk.sites)))
+
+    def _learn_from_sweep(self, walk: RandomWalk, limits: Limits, acceptance: np.ndarray) -> None:
+        gain = 2.0 if self.draws < SWEEPS // 2 else 0.5
+        self.log_width += gain * (acceptance - SWEEP_ACCEPTANCE)
+        if len(limits.coordinate) or len(walk.sites):
+            given = walk.scales.site
+            widest = np.log((limits.upper - limits.lower) / given[limits.coordinate])
+            limited = limits.coordinate
+            self.log_width[limited] = np.minimum(self.log_width[limited], widest)
+            narrowest = np.log(0.5 / given[walk.sites])
+            self.log_width[walk.sites] = np.maximum(self.log_width[walk.sites], narrowest)
+        self.smooth_log_width += 0.15 * (self.log_width - self.smooth_log_width)
+        width = np.exp(self.smooth_log_width) * (2.38 / SWEEP_WIDTH)
+        factor = self.directions * (width[walk.joint] / math.sqrt(max(len(walk.joint), 1)))
+        self.scales = Scales(factor, walk.scales.site * width)
+
+    def _steer_counts(self, target: np.ndarray, acceptance: np.ndarray) -> None:
+        single = target >= 0
+        if single.any():
+            size = len(self.scales.site)
+            excess = np.bincount(target[single], acceptance[single] - COUNT_ACCEPTANCE, size)
+            tries = np.bincount(target[single], minlength=size)
+            self.scales.site = np.clip(self.scales.site * np.exp(excess / (tries + 15)), 0.5, 1e12)
+
+    def _steer_joint(self, acceptance: np.ndarray) -> None:
+        """Take part of a Newton step on acceptance = 2 Phi(-c scale), a Gaussian's law."""
+        if not len(acceptance):
+            return
+        wanted = 0.234 + 0.21 / len(self.directions)
+        seen = min(max(acceptance.mean(), 0.002), 0.9)
+        step = math.log(special.ndtri(wanted / 2) / special.ndtri(seen / 2))
+        self.steerings += 1
+        far_off = abs(step) > 0.5 and len(acceptance) >= 20
+        gain = min(1.0, len(acceptance) / 50) * (1.0 if far_off else self.steerings**-0.4)
+        # The cap stops a flat or periodic density from driving the scale to overflow.
+        if step < 0 or np.abs(self.scales.factor).max() < 1e6 * self._spread():
+            self.scales.factor = self.scales.factor * math.exp(gain * step)
+
+    def _spread(self) -> float:
+        return float(np.abs(self.positions[-1]).max()) + 1.0 if self.positions else math.inf
+
+    def _refit(self, window: int, conditional: bool) -> None:
+        """Reshape the proposal, keeping the acceptance that it would have on the new shape."""
+        histories = self.positions, self.proposals, self.proposal_logps
+        for history in histories:
+            history[:] = [np.concatenate(history)[-window:]]
+        (positions,), (proposals,), (logps,) = histories
+        factor, size = self.scales.factor, len(self.directions)
+        if size == 1 or not np.abs(positions).max() < 1e100:
+            return
+        centre = positions.mean(axis=0)
+        whitened = np.linalg.solve(factor, (positions - centre).T).T
+        root = None
+        if size <= MAX_QUADRATIC_SIZE and not conditional:
+            fit = fit_gaussian(np.linalg.solve(factor, (proposals - centre).T).T, logps)
+            if fit is not None and fit.misfit < MAX_QUADRATIC_MISFIT:
+                root = fit.root
+        if root is None:
+            root = _shrunk_root(whitened)
+        if root is not None:
+            length = math.sqrt(np.sum(np.linalg.inv(root) ** 2) / size)
+            self.scales.factor = factor @ root * length
+
+
+def _shrunk_root(whitened: np.ndarray) -> np.ndarray | None:
+    """Return a root of the draws' covariance, shrunk to a sphere as far as noise explains it."""
+    count, size = whitened.shape
+    variances, axes = linalg.eigh(whitened.T @ whitened / count)
+    typical = np.median(variances)
+    if not typical > 1e-12 * variances[-1]:
+        return None
+    variances = np.maximum(variances, 1e-2 * typical)
+    # A diffusion forgets a product of coordinates once its squared jumps add up to 2 variances.
+    travelled = np.sum((np.diff(whitened, axis=0) @ axes) ** 2, axis=0)
+    effective = max(min(travelled.sum() / (2 * size * typical), count), 1.0)
+    logs = np.log(variances / typical)
+    kept = 1 - min((size + 1) / effective / max(logs.var(), 1e-12), 0.9)
+    return axes * np.exp(0.5 * kept * logs)
