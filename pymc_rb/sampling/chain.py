@@ -168,7 +168,7 @@ class Sampler:
     def _learn(self, chain: Chain, warmup: Warmup) -> None:
         assert isinstance(self.proposal, RandomWalk) and chain.main.batch is not None
         lessons = map(np.concatenate, zip(*chain.lessons, strict=True))
-        warmup.learn(self.proposal, chain.limits, chain.main.batch.target, *lessons)
+        warmup.learn(self.proposal, chain.limits, chain.main.batch, *lessons)
         chain.scales, chain.lessons = warmup.scales, []
 
     def _run(self, name: str, chain: Chain, stream: Stream, *arguments: Any) -> Any:

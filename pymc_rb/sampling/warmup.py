@@ -1,7 +1,8 @@
 """Learning the random walk's scales and covariance.
 
 First come sweeps, one coordinate at a time, which find each scale and carry the chain in from
-a distant start. Then joint moves, with the covariance refitted on the latter half of them.
+a distant start. Then joint moves: their acceptance steers the scale and shape, and the
+covariance is refitted on the latter half of them, from the log densities if a quadratic fits.
 The proposal is usable whenever tuning stops, since PyMC 5 does not say when that will be.
 """
 
@@ -21,7 +22,9 @@ SWEEPS = 100
 SWEEP_ACCEPTANCE = 0.3
 SWEEP_WIDTH = 2 / math.tan(SWEEP_ACCEPTANCE * math.pi / 2)  # the step there, in Gaussian sds
 COUNT_ACCEPTANCE = 0.4
-REFIT_GROWTH = 1.2
+SHAPE_GAIN = 6.0
+SHORTEST_WINDOW = 24
+UNSETTLED = 3.0  # a refit that stretches the proposal this much shows it was far off
 MAX_QUADRATIC_SIZE = 30
 MAX_QUADRATIC_MISFIT = 0.25
 
@@ -40,8 +43,8 @@ class Warmup(DataClassState):
     log_width: np.ndarray
     smooth_log_width: np.ndarray
     draws: int = 0
-    steerings: int = 0
-    refitted_at: int = 0
+    age: int = 0  # joint draws, counted back whenever the shape turns out far off
+    refit_at: int = 0
     positions: list[np.ndarray] = field(default_factory=list)
     proposals: list[np.ndarray] = field(default_factory=list)
     proposal_logps: list[np.ndarray] = field(default_factory=list)
@@ -63,29 +66,35 @@ class Warmup(DataClassState):
             scales = Scales(self.directions * width[walk.joint], walk.scales.site * width)
             return walk.sweep(rng, scales, limits), size
         stride = moves_per_draw(size)
-        return walk.draw(rng, stride * math.ceil(interval / stride), self.scales, limits), stride
+        draws = min(math.ceil(interval / stride), max(self.age // 2, SHORTEST_WINDOW // 2))
+        return walk.draw(rng, stride * draws, self.scales, limits), stride
 
     def learn(
-        self, walk: RandomWalk, limits: Limits, target: np.ndarray, acceptance: np.ndarray,
+        self, walk: RandomWalk, limits: Limits, batch: Batch, acceptance: np.ndarray,
         positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
     ) -> None:  # fmt: skip
-        """Adapt to a batch: `target` and `acceptance` per move, the others per draw."""
+        """Adapt to a batch: `acceptance` per move, the others per draw."""
         if self.draws < SWEEPS:
             self._learn_from_sweep(walk, limits, acceptance)
             self.draws += 1
             return
         self.draws += len(positions)
-        self._steer_counts(target, acceptance)
+        self.age += len(positions)
+        self._steer_counts(batch.target, acceptance)
         if not len(walk.joint):
             return
-        self._steer_joint(acceptance[target == JOINT])
+        joint = batch.target == JOINT
+        self._steer_shape(batch.moves.step[np.ix_(joint, walk.joint)], acceptance[joint])
+        self._steer_joint(acceptance[joint])
         self.positions.append(positions[:, walk.joint])
         self.proposals.append(proposals[:, walk.joint])
         self.proposal_logps.append(proposal_logps)
-        joint_draws = self.draws - SWEEPS
-        if joint_draws >= max(25, REFIT_GROWTH * self.refitted_at):
-            self.refitted_at = joint_draws
-            self._refit(max(joint_draws // 2, 25), conditional=bool(len(walk.sites)))
+        shortest = max(SHORTEST_WINDOW, 4 * len(walk.joint))
+        if self.age >= max(shortest, self.refit_at):
+            change = self._refit(max(self.age // 2, shortest), bool(len(walk.sites)))
+            if change > UNSETTLED:
+                self.age //= 2
+            self.refit_at = int(1.2 * self.age) + 10
 
     def _learn_from_sweep(self, walk: RandomWalk, limits: Limits, acceptance: np.ndarray) -> None:
         gain = 2.0 if self.draws < SWEEPS // 2 else 0.5
@@ -117,25 +126,39 @@ class Warmup(DataClassState):
         wanted = 0.234 + 0.21 / len(self.directions)
         seen = min(max(acceptance.mean(), 0.002), 0.9)
         step = math.log(special.ndtri(wanted / 2) / special.ndtri(seen / 2))
-        self.steerings += 1
         far_off = abs(step) > 0.5 and len(acceptance) >= 20
-        gain = min(1.0, len(acceptance) / 50) * (1.0 if far_off else self.steerings**-0.4)
-        # The cap stops a flat or periodic density from driving the scale to overflow.
-        if step < 0 or np.abs(self.scales.factor).max() < 1e6 * self._spread():
+        gain = min(1.0, len(acceptance) / 50) * (1.0 if far_off else (1+self.age/50)**-0.4)
+        # A flat or periodic density would drive the scale to overflow, a point mass to zero.
+        widest = np.abs(self.scales.factor).max()
+        if (widest > 1e-100) if step < 0 else (widest < 1e6 * self._spread()):
             self.scales.factor = self.scales.factor * math.exp(gain * step)
+
+    def _steer_shape(self, steps: np.ndarray, acceptance: np.ndarray) -> None:
+        """Stretch where steps were accepted more often: a batched form of Vihola's (2012) rule.
+
+        It finds narrow directions long before the chain has mixed enough to show them.
+        """
+        count, size = steps.shape
+        if size == 1 or count < 2:
+            return
+        directions = np.linalg.solve(self.scales.factor, steps.T)
+        directions /= np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+        pull = size * (directions * (acceptance - acceptance.mean())) @ directions.T
+        gain = SHAPE_GAIN / max(size * size, count / 2) / (1 + self.age / 100) ** 2
+        self.scales.factor = self.scales.factor @ linalg.expm(gain * pull)
 
     def _spread(self) -> float:
         return float(np.abs(self.positions[-1]).max()) + 1.0 if self.positions else math.inf
 
-    def _refit(self, window: int, conditional: bool) -> None:
-        """Reshape the proposal, keeping the acceptance that it would have on the new shape."""
+    def _refit(self, window: int, conditional: bool) -> float:
+        """Reshape the proposal, keeping its expected acceptance; return how much it stretched."""
         histories = self.positions, self.proposals, self.proposal_logps
         for history in histories:
             history[:] = [np.concatenate(history)[-window:]]
         (positions,), (proposals,), (logps,) = histories
         factor, size = self.scales.factor, len(self.directions)
         if size == 1 or not np.abs(positions).max() < 1e100:
-            return
+            return 1.0
         centre = positions.mean(axis=0)
         whitened = np.linalg.solve(factor, (positions - centre).T).T
         root = None
@@ -145,22 +168,31 @@ class Warmup(DataClassState):
                 root = fit.root
         if root is None:
             root = _shrunk_root(whitened)
-        if root is not None:
-            length = math.sqrt(np.sum(np.linalg.inv(root) ** 2) / size)
-            self.scales.factor = factor @ root * length
+        if root is None:
+            return 1.0
+        widths = np.linalg.svd(root, compute_uv=False)
+        correlated = factor @ root
+        correlated /= np.linalg.norm(correlated, axis=1, keepdims=True)
+        if not np.linalg.cond(correlated) < 1e12:  # an improper ridge would end up singular
+            return 1.0
+        self.scales.factor = factor @ root * math.sqrt(np.mean(widths**-2.0))
+        return float(widths[0] / widths[-1])
 
 
 def _shrunk_root(whitened: np.ndarray) -> np.ndarray | None:
     """Return a root of the draws' covariance, shrunk to a sphere as far as noise explains it."""
     count, size = whitened.shape
     variances, axes = linalg.eigh(whitened.T @ whitened / count)
-    typical = np.median(variances)
-    if not typical > 1e-12 * variances[-1]:
+    if not variances[-1] > 0:
         return None
-    variances = np.maximum(variances, 1e-2 * typical)
     # A diffusion forgets a product of coordinates once its squared jumps add up to 2 variances.
-    travelled = np.sum((np.diff(whitened, axis=0) @ axes) ** 2, axis=0)
-    effective = max(min(travelled.sum() / (2 * size * typical), count), 1.0)
-    logs = np.log(variances / typical)
-    kept = 1 - min((size + 1) / effective / max(logs.var(), 1e-12), 0.9)
-    return axes * np.exp(0.5 * kept * logs)
+    travelled = np.sum(np.diff(whitened, axis=0) ** 2)
+    effective = max(min(travelled / (2 * variances.sum()), count / 1.3), 1.0)
+    relative = np.maximum(variances / variances.mean(), 0.0)
+    kept = 1 - min((size + 1) / effective / max(relative.var(), 1e-12), 0.95)  # Ledoit and Wolf
+    shrunk = 1 + kept * (relative - 1)
+    # Shrinking hides a lone narrow direction; below the Marchenko-Pastur edge it is no noise.
+    edge = max(1 - math.sqrt(size / effective), 0.0) ** 2
+    narrow = relative < 0.5 * edge
+    shrunk[narrow] = np.minimum(shrunk[narrow], np.maximum(relative[narrow] / edge, 1e-3))
+    return axes * np.sqrt(shrunk)

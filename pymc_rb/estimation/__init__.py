@@ -1,0 +1,1 @@
+"""From a record to weights, weighted statistics and their errors. NumPy and SciPy only."""

@@ -1,0 +1,146 @@
+"""The methods by name, and the choice that "auto" makes among them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_rb.estimation import xi
+from pymc_rb.estimation.calibration import Calibration
+from pymc_rb.estimation.convergence import Mixing, mixing
+from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.record import TUNING, Record
+
+METHODS = ("plain", "rb", "rb_cv", "calibrated")
+
+# Calibration assumes equilibrium. The closer the log densities lie to a Gaussian's, the more
+# they vouch for it, and the less mixing "auto" asks for.
+MAX_R_HAT, MIN_ESS, ESS_PER_SQUARED_MISFIT = 1.1, 50, 150
+GAUSSIAN_MISFIT, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS = 0.15, 1.3, 15
+MIN_ESS_WITHOUT_STAND_IN = 200
+MIN_BALANCE = 0.6
+
+
+def check_method(method: str) -> None:
+    """Refuse an unknown method."""
+    if not isinstance(method, str) or method not in (*METHODS, "auto"):
+        raise ValueError(f"method must be 'auto' or one of {METHODS}; got {method!r}.")
+
+
+def balance(weights: np.ndarray, base: np.ndarray | float = 1.0) -> float:
+    """Return Kish's effective share of the draws under `weights`, relative to `base`."""
+    return float(np.mean(np.square(base)) / np.mean(weights**2))
+
+
+class Run:
+    """The records of some draws, and the estimators that they support."""
+
+    def __init__(self, records: Sequence[Record]) -> None:
+        if any((record.draw == TUNING).any() for record in records):
+            raise ValueError(
+                "These draws include warm-up, when the proposal was still changing. Drop it, "
+                "for instance with idata.sel(draw=slice(tune, None))."
+            )
+        self.records = records
+        self.shape = records[0].draw.shape
+        self.capped = sum(int(record.capped.sum()) for record in records)
+        self._calibrations: dict[bool, Estimator] = {}
+
+    @cached_property
+    def mixing(self) -> Mixing:
+        """R-hat and ESS of each sampled coordinate. R-hat is NaN for one that never moved."""
+        parts = [
+            mixing(np.moveaxis(record.position[..., start : start + 16], -1, 0))
+            for record in self.records
+            for start in range(0, record.position.shape[-1], 16)
+        ]
+        return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def has_alpha0(self) -> bool:
+        """Whether "rb_cv" can be asked for."""
+        return not (xi.is_whole_kernel(self.records) and np.isnan(self.records[0].alpha0).any())
+
+    def estimator(self, method: str, *, fresh_noise: bool = False) -> Estimator:
+        """Return the estimator for a method. Its own `method` says what was really used.
+
+        `fresh_noise` marks a quantity drawn anew while the chain stays put, such as a posterior
+        predictive. Xi would only add to its noise, so "auto" leaves xi out.
+        """
+        check_method(method)
+        if method == "plain":
+            return self._plain("as requested")
+        if method == "rb":
+            return Estimator(method, xi.xi_weights(self.records))
+        if method == "rb_cv":
+            return Estimator(method, xi.control_variate_weights(self.records))
+        return self._auto(fresh_noise) if method == "auto" else self._calibrated(False)
+
+    def changes_while_held(self, h: np.ndarray) -> np.ndarray:
+        """Return whether each series ever changes across a rejection, as no function of x does."""
+        if not xi.is_whole_kernel(self.records):
+            return np.zeros(len(h), dtype=bool)
+        held = ~self.records[0].accepted[:, :-1] & self.records[0].consecutive
+        # Vectorised arithmetic may round equal inputs differently.
+        scale = 1e-5 * np.ptp(h, axis=(1, 2), keepdims=True)
+        return ((np.abs(np.diff(h, axis=-1)) > scale) & held).any(axis=(1, 2))
+
+    def _plain(self, reason: str) -> Estimator:
+        return Estimator("plain", np.ones(self.shape), reason)
+
+    @cached_property
+    def _moving(self) -> Mixing:
+        moving = ~np.isnan(self.mixing.r_hat)
+        return Mixing(self.mixing.r_hat[moving], self.mixing.ess[moving])
+
+    def _calibrated(self, fresh_noise: bool) -> Estimator:
+        if not len(self._moving.ess):
+            return self._plain("the chains are too short, or never moved")
+        # Thinning leaves xi its noise but not its gain, and a cap biases it.
+        spoilt = fresh_noise or self.capped > 0 or self.records[0].thinned
+        on_xi = xi.is_whole_kernel(self.records) and not spoilt
+        if on_xi not in self._calibrations:
+            base = xi.xi_weights(self.records) if on_xi else np.ones(self.shape)
+            with np.errstate(all="ignore"):  # a fit that overflows is discarded
+                found = Calibration.fit(self.records, base, float(self._moving.ess.min()))
+            if found is not None:
+                found.reason = _describe(found, on_xi)
+            fallback = "the draws are too few, or too irregular, to calibrate on"
+            self._calibrations[on_xi] = found or self._plain(fallback)
+        return self._calibrations[on_xi]
+
+    def _auto(self, fresh_noise: bool) -> Estimator:
+        """Calibrate where that is safe. Elsewhere average plainly, as xi gains nothing there."""
+        if doubt := _doubt(self._moving, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS):
+            return self._plain(doubt)
+        estimator = self._calibrated(fresh_noise)
+        if not isinstance(estimator, Calibration):
+            return estimator
+        stand_in = estimator.controls.stand_in
+        if stand_in is None:
+            doubt = _doubt(self._moving, MAX_R_HAT, MIN_ESS_WITHOUT_STAND_IN)
+        elif stand_in.misfit > GAUSSIAN_MISFIT:
+            needed = max(MIN_ESS, ESS_PER_SQUARED_MISFIT * stand_in.misfit**2)
+            doubt = _doubt(self._moving, MAX_R_HAT, needed)
+        if doubt:
+            return self._plain(doubt)
+        if balance(estimator.weights, estimator.base) < MIN_BALANCE:
+            return self._plain("calibration would put too much weight on a few draws")
+        return estimator
+
+
+def _doubt(chains: Mixing, max_r_hat: float, min_ess: float) -> str | None:
+    if chains.r_hat.max(initial=1.0) > max_r_hat:
+        return f"the chains disagree (R-hat {chains.r_hat.max():.2f})"
+    if chains.ess.min(initial=np.inf) < min_ess:
+        return f"the chains hold too few effective draws ({chains.ess.min():.0f} of {min_ess:.0f})"
+    return None
+
+
+def _describe(calibration: Calibration, on_xi: bool) -> str:
+    controls = calibration.controls
+    return (
+        f"{'xi' if on_xi else 'equal'} weights calibrated on {controls.count} functions of the position, "
+        f"{'with' if controls.stand_in else 'without'} a Gaussian stand-in, "
+        f"at {calibration.strength:.0%} strength"
+    )

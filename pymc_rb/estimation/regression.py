@@ -1,0 +1,96 @@
+"""How far the sample mean of G is off, judged from the sample mean of U.
+
+Least squares on the raw series would minimise the variance of single terms, not of their
+average. So each series f first becomes f_t + beta' (G_(t+1) - G_t), with beta = D^-1 Cov(G, f)
+and D half the mean squared jump of G. That solves the Poisson equation within the span of G
+(Dellaportas and Kontoyiannis, 2012): the sum is kept, and the autocorrelation nearly gone.
+Least squares on batch sums of these then weighs each control by its noise.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pymc_rb.estimation.batches import Batches
+from pymc_rb.estimation.controls import Controls
+
+
+@dataclass
+class Sums:
+    """Sums over draws, and over batches of z = (w, w G, U, the jump of G), for one block."""
+
+    w: np.ndarray
+    wg: np.ndarray
+    wgg: np.ndarray
+    u: np.ndarray
+    gu: np.ndarray
+    jumps: np.ndarray
+
+    def combined(self, other: "Sums", sign: float = 1.0) -> "Sums":
+        """Return these sums with `other` added, or with a sign of -1 taken out."""
+        return Sums(*(getattr(self, f.name) + sign * getattr(other, f.name) for f in fields(self)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The w-mean and covariance of G, and `error` = `slopes`' mean(U), its estimated error."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    slopes: np.ndarray
+    error: np.ndarray
+    error_covariance: np.ndarray
+
+
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with a Gram matrix, whose series may repeat one another: x^2 for a binary x."""
+    diagonal = np.diag(matrix)
+    ridge = 1e-9 * np.abs(diagonal) + 1e-12 * np.median(np.abs(diagonal)) + 1e-300
+    return np.linalg.solve(matrix + np.diag(ridge), right)
+
+
+class Regression:
+    """One pass over the record, after which the fit can be redone without any block."""
+
+    def __init__(self, controls: Controls, batches: Batches, weights: np.ndarray) -> None:
+        self._batches, self._features = batches, controls.count
+        blocks: dict[int, Sums] = {}
+        rows = []
+        for stretch in batches.stretches():
+            w = weights[stretch.chain, stretch.rows]
+            g, u = controls.series(stretch.chain, stretch.rows, w)
+            wg, jump = w * g, np.diff(g, axis=1)
+            sums = Sums(w.sum(), wg.sum(1), wg @ g.T, u.sum(1), g @ u.T, jump @ jump.T / 2)
+            block = stretch.block
+            blocks[block] = blocks[block].combined(sums) if block in blocks else sums
+            ends = np.append(stretch.rows.start + stretch.starts, stretch.rows.stop)
+            at_ends = controls.before_moves(stretch.chain, np.minimum(ends, weights.shape[1] - 1))
+            totals = [np.add.reduceat(series, stretch.starts, 1) for series in (w[None], wg, u)]
+            rows.append(np.concatenate([*totals, np.diff(at_ends, axis=1)]))
+        self._blocks = list(blocks.values())
+        self._total = self._blocks[0]
+        for sums in self._blocks[1:]:
+            self._total = self._total.combined(sums)
+        z = np.concatenate(rows, axis=1)
+        self.batch_controls = z[1 + self._features : -self._features].copy()
+        self._z = z - z.mean(axis=1, keepdims=True)
+        self._gram = self._z @ self._z.T
+
+    def fit(self, without: int | None = None) -> Fit:
+        """Return the fit to all draws, or to all but one block's."""
+        sums, gram, p = self._total, self._gram, self._features
+        if without is not None:
+            z = self._z[:, self._batches.blocks[without]]
+            total, rest = z.sum(axis=1), self._batches.count - z.shape[1]
+            sums = sums.combined(self._blocks[without], -1.0)
+            gram = gram - z @ z.T - np.outer(total, total) / rest
+        mean = sums.wg / sums.w
+        covariance = sums.wgg - np.outer(mean, sums.wg)
+        beta = solve(sums.jumps, np.hstack([covariance, sums.gu - np.outer(mean, sums.u)]))
+        # Takes z to the whitened w (G - mean) and U.
+        centring = np.concatenate([-mean, np.zeros(len(sums.u))])
+        whiten = np.vstack([centring, np.eye(len(centring)), beta])
+        products = whiten.T @ gram @ whiten
+        slopes = solve(products[p:, p:], products[p:, :p])
+        explained = products[:p, p:] @ slopes / sums.w**2
+        return Fit(mean, covariance / sums.w, slopes, sums.u @ slopes / sums.w, explained)

@@ -1,0 +1,147 @@
+"""A Gaussian stand-in for the posterior, which takes the proposals' noise out of calibration.
+
+Whiten so that the stand-in is N(0, I), and let r be the posterior's density over its. The
+autoregression K(x, y) = N(y; rho x, 1 - rho^2) is reversible for the stand-in, so with q the
+density of the proposal that was really used, and dG = G(y) - G(x),
+
+    E[K/q alpha dG] = 0 in equilibrium,     alpha = 2 r(y) / (r(x) + r(y))
+    E[K/q dG | x] = m(x), in closed form
+
+whatever the posterior is. For any g(x) the control K/q (alpha - g) dG + g m(x) therefore has
+mean zero. With g = 2 / (r(x) + 1), the proposal drops out of it as r nears 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_rb.estimation.features import Features
+from pymc_rb.quadratic import GaussianFit, coefficient_count, fit_gaussian
+from pymc_rb.record import Record
+
+FIT_POINTS = 4000
+MAX_FULL_FIT_SIZE = 60
+
+
+@dataclass(frozen=True)
+class _ChainKernel:
+    """K for one chain, on the axes where its proposal has independent coordinates."""
+
+    to_axes: np.ndarray
+    from_axes: np.ndarray
+    rho: np.ndarray
+    variance: np.ndarray
+    log_constant: float
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """The stand-in's mean, the median and spread of log r before scaling, and each chain's K."""
+
+    mean: np.ndarray
+    level: float
+    misfit: float
+    kernels: list[_ChainKernel]
+
+    @classmethod
+    def fit(cls, record: Record) -> "StandIn | None":
+        """Return the stand-in, or None unless each chain made one fixed Gaussian walk."""
+        factors = [_proposal_factor(record, chain) for chain in range(len(record.draw))]
+        known = [factor for factor in factors if factor is not None]
+        if len(known) < len(factors):
+            return None
+        size = record.position.shape[-1]
+        chains, draws = np.nonzero(record.accepted)
+        wanted = max(FIT_POINTS, 3 * coefficient_count(min(size, MAX_FULL_FIT_SIZE)))
+        every = max(1, len(chains) // wanted)
+        rows = chains[::every], draws[::every]
+        points, logp = record.position[rows], record.logp[rows]
+        if len(points) < 4 * size + 4:
+            return None
+        try:
+            mean, root, _ = _gaussian(points, logp, known)
+            whiten = np.linalg.inv(root)
+            kernels = [_chain_kernel(root, whiten, factor) for factor in known]
+        except np.linalg.LinAlgError:
+            return None
+        log_r = logp + 0.5 * np.sum(((points - mean) @ whiten.T) ** 2, axis=1)
+        level = float(np.median(log_r))
+        # Scaled like an sd, but not thrown by one long visit to a tail.
+        return cls(mean, level, 1.25 * float(np.abs(log_r - level).mean()), kernels)
+
+    def shortfall(self, record: Record, chain: int, rows: slice) -> np.ndarray:
+        """Return 1 - g, or 0 if negative: it nears 1 where the posterior has the heavier tail."""
+        x = self.kernels[chain].to_axes @ (record.position[chain, rows] - self.mean).T
+        log_r = record.logp[chain, rows] + 0.5 * (x * x).sum(axis=0) - self.level
+        return np.tanh(np.maximum(log_r, 0.0) / 2)
+
+    def control(
+        self, record: Record, chain: int, rows: slice, weights: np.ndarray, features: Features,
+        here: np.ndarray, change: np.ndarray,
+    ) -> np.ndarray:  # fmt: skip
+        """Return the control at some rows, given G(x) as `here` and dG as `change`."""
+        kernel, at = self.kernels[chain], (chain, rows)
+        x = kernel.to_axes @ (record.position[at] - self.mean).T
+        y = kernel.to_axes @ (record.proposal[at] - self.mean).T
+        centre = kernel.rho[:, None] * x
+        noise = record.noise[at]
+        exponent = np.einsum("ti,ti->t", noise, noise) - (1 / kernel.variance) @ (y - centre) ** 2
+        ratio = np.exp(0.5 * exponent + kernel.log_constant)
+
+        log_r_x = record.logp[at] + 0.5 * (x * x).sum(axis=0) - self.level
+        log_r_y = record.proposal_logp[at] + 0.5 * (y * y).sum(axis=0) - self.level
+        alpha, g = 2 * special.expit(log_r_y - log_r_x), 2 * special.expit(-log_r_x)
+
+        covariance = kernel.from_axes * kernel.variance @ kernel.from_axes.T
+        m = features(self.mean + (kernel.from_axes @ centre).T, covariance) - here
+        # xi depends on the proposals, so it may weight only the term that does not.
+        return ratio * (alpha - g) * change + weights * g * m
+
+
+def _proposal_factor(record: Record, chain: int) -> np.ndarray | None:
+    """Recover L from proposal = position + L noise, checking that it held throughout."""
+    draws, size = record.position.shape[1:]
+    rows = np.linspace(0, draws - 1, min(draws, 2 * size + 100)).astype(int)
+    noise, position = record.noise[chain, rows], record.position[chain, rows]
+    step = record.proposal[chain, rows] - position
+    if draws < size + 2 or not (np.isfinite(noise).all() and np.isfinite(step).all()):
+        return None
+    transposed = np.linalg.lstsq(noise, step)[0]
+    error = np.abs(step - noise @ transposed).max(axis=0)
+    return transposed.T if (error < 1e-5 * np.abs(step).max(axis=0)).all() else None
+
+
+def _gaussian(points: np.ndarray, logp: np.ndarray, factors: list[np.ndarray]) -> GaussianFit:
+    """Fit to the log densities; failing that, match the draws' moments."""
+    size, mean = points.shape[1], points.mean(axis=0)
+    centred, scale = points - mean, points.std(axis=0)
+    moments = np.linalg.cholesky(centred.T @ centred / len(points))
+    if size <= MAX_FULL_FIT_SIZE and len(points) >= 2 * coefficient_count(size):
+        bases = [(moments, True)]
+    else:  # too many cross terms, so try the axes on which they are likeliest to vanish
+        pooled = np.linalg.cholesky(np.mean([factor @ factor.T for factor in factors], axis=0))
+        bases = [(np.diag(scale), False), (pooled, False), (moments, False)]
+    fits = []
+    for basis, full in bases:
+        fit = fit_gaussian(np.linalg.solve(basis, centred.T).T, logp, full=full)
+        if fit is None:
+            continue
+        offset, root = basis @ fit.mean, basis @ fit.root
+        # At a hard boundary the log density can fit a Gaussian that lies mostly outside.
+        near = np.mean((offset / scale) ** 2) < 0.5
+        if near and (np.linalg.norm(root, axis=1) < 2 * scale).all():
+            fits.append(GaussianFit(mean + offset, root, fit.misfit))
+    return min(fits, key=lambda fit: fit.misfit, default=GaussianFit(mean, moments, np.inf))
+
+
+def _chain_kernel(root: np.ndarray, whiten: np.ndarray, factor: np.ndarray) -> _ChainKernel:
+    axes, widths, _ = np.linalg.svd(whiten @ factor)
+    if not widths[-1] > 1e-8 * widths[0]:
+        raise np.linalg.LinAlgError("The proposal is singular on the stand-in's scale.")
+    s = widths**2
+    # The drift of the locally balanced proposal, which keeps K/q close to 1.
+    rho = 1 / (1 + s / 2)
+    variance = s * (1 + s / 4) * rho**2
+    log_constant = 0.5 * float(np.log(s / variance).sum())
+    return _ChainKernel(axes.T @ whiten, root @ axes, rho, variance, log_constant)

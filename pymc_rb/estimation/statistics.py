@@ -1,0 +1,71 @@
+"""Means, sds and quantiles under an estimator, each with its error.
+
+Series have shape (series, chain, draw) and must be finite.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_rb.estimation import convergence
+from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.weighted import WeightedSample
+
+
+class Estimate(NamedTuple):
+    """Values, their standard errors, and how many independent draws would be as precise."""
+
+    estimate: np.ndarray
+    mcse: np.ndarray
+    ess: np.ndarray
+
+
+def mean(estimator: Estimator, h: np.ndarray) -> Estimate:
+    """Estimate the means."""
+    size, estimate = estimator.weights.size, estimator.mean(h)
+    centred = h - estimate[:, None, None]
+    mcse = estimator.mcse(centred)
+    variance = estimator.mean(centred**2) * size / max(size - 1, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Estimate(estimate, mcse, np.where(mcse == 0, size, variance / mcse**2))
+
+
+def mean_and_sd(estimator: Estimator, h: np.ndarray) -> tuple[Estimate, Estimate]:
+    """Estimate the means, and the sds with errors by the delta method."""
+    size, count = estimator.weights.size, len(h)
+    both = mean(estimator, np.concatenate([h, (h - estimator.mean(h)[:, None, None]) ** 2]))
+    variance, error, ess = (values[count:] for values in both)
+    correction = size / (size - 1) if size > 1 else np.nan
+    sd = np.sqrt(variance * correction)
+    error = error / (2 * np.where(sd > 0, sd, 1.0))
+    return Estimate(*(values[:count] for values in both)), Estimate(sd, error, ess)
+
+
+def quantile(
+    estimator: Estimator, h: np.ndarray, samples: list[WeightedSample], probability: float
+) -> Estimate:
+    """Estimate a quantile. Its error is that of the probability below it, carried to h's scale."""
+    estimate = np.array([sample.quantile(probability) for sample in samples])
+    ess = mean(estimator, (h <= estimate[:, None, None]).astype(float)).ess
+    # Few distinct draws lie within one calibrated error, so the slope is read over two.
+    reach = 2.0 if estimator.method == "calibrated" else 1.0
+    mcse = np.full(len(h), np.nan)
+    for i in np.flatnonzero(np.isfinite(ess)):
+        below, above = ess[i] * probability + 1, ess[i] * (1 - probability) + 1
+        low, high = special.betaincinv(below, above, special.ndtr([-reach, reach]))
+        sample = samples[i]
+        lower = sample.at(np.floor(low * sample.size - 1))
+        mcse[i] = (sample.at(np.ceil(high * sample.size - 1)) - lower) / (2 * reach)
+    return Estimate(estimate, mcse, ess)
+
+
+def bulk_ess(estimator: Estimator, h: np.ndarray) -> np.ndarray:
+    """Return the ESS of the rank-normalized values."""
+    return mean(estimator, convergence.rank_normalize(h)).ess
+
+
+def gain(plain_mcse: np.ndarray, mcse: np.ndarray) -> np.ndarray:
+    """Return the plain average's squared error over a method's: 1 where both are 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(plain_mcse == mcse, 1.0, (plain_mcse / mcse) ** 2)
