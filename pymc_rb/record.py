@@ -60,6 +60,10 @@ class Record:
     proposal: np.ndarray
     noise: np.ndarray
 
+    def first(self, count: int) -> "Record":
+        """Return the record of each chain's first `count` draws."""
+        return Record(**{field: values[:, :count] for field, values in vars(self).items()})
+
     @property
     def consecutive(self) -> np.ndarray:
         """Whether each row but the first directly followed the one before it in the run."""

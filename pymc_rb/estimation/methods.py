@@ -140,7 +140,7 @@ def _doubt(chains: Mixing, max_r_hat: float, min_ess: float) -> str | None:
 def _describe(calibration: Calibration, on_xi: bool) -> str:
     controls = calibration.controls
     return (
-        f"{'xi' if on_xi else 'equal'} weights calibrated on {controls.count} functions of the position, "
+        f"{'xi' if on_xi else 'equal'} weights calibrated on {controls.count} features, "
         f"{'with' if controls.stand_in else 'without'} a Gaussian stand-in, "
         f"at {calibration.strength:.0%} strength"
     )

@@ -26,20 +26,24 @@ def mean(estimator: Estimator, h: np.ndarray) -> Estimate:
     size, estimate = estimator.weights.size, estimator.mean(h)
     centred = h - estimate[:, None, None]
     mcse = estimator.mcse(centred)
-    variance = estimator.mean(centred**2) * size / max(size - 1, 1)
+    variance = _variance(estimator, centred)
     with np.errstate(divide="ignore", invalid="ignore"):
         return Estimate(estimate, mcse, np.where(mcse == 0, size, variance / mcse**2))
 
 
+def sd(estimator: Estimator, h: np.ndarray) -> np.ndarray:
+    """Return the sds, without their errors."""
+    return np.sqrt(_variance(estimator, h - estimator.mean(h)[:, None, None]))
+
+
 def mean_and_sd(estimator: Estimator, h: np.ndarray) -> tuple[Estimate, Estimate]:
     """Estimate the means, and the sds with errors by the delta method."""
-    size, count = estimator.weights.size, len(h)
+    count = len(h)
     both = mean(estimator, np.concatenate([h, (h - estimator.mean(h)[:, None, None]) ** 2]))
-    variance, error, ess = (values[count:] for values in both)
-    correction = size / (size - 1) if size > 1 else np.nan
-    sd = np.sqrt(variance * correction)
-    error = error / (2 * np.where(sd > 0, sd, 1.0))
-    return Estimate(*(values[:count] for values in both)), Estimate(sd, error, ess)
+    square, error, ess = (values[count:] for values in both)
+    spread = np.sqrt(square * _bessel(estimator))
+    error = error / (2 * np.where(spread > 0, spread, 1.0))
+    return Estimate(*(values[:count] for values in both)), Estimate(spread, error, ess)
 
 
 def quantile(
@@ -69,3 +73,13 @@ def gain(plain_mcse: np.ndarray, mcse: np.ndarray) -> np.ndarray:
     """Return the plain average's squared error over a method's: 1 where both are 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(plain_mcse == mcse, 1.0, (plain_mcse / mcse) ** 2)
+
+
+def _bessel(estimator: Estimator) -> float:
+    size = estimator.weights.size
+    return size / (size - 1) if size > 1 else np.nan
+
+
+def _variance(estimator: Estimator, centred: np.ndarray) -> np.ndarray:
+    squares = np.einsum("mcd,mcd,cd->m", centred, centred, estimator.weights)
+    return squares / estimator.weights.size * _bessel(estimator)

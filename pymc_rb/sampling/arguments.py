@@ -89,7 +89,9 @@ class _StandardNoise:
         if proposal_dist is metropolis.MultivariateNormalProposal:
             raise ValueError("MultivariateNormalProposal needs a covariance matrix. Pass it as S.")
         if not callable(proposal_dist) or isinstance(proposal_dist, metropolis.Proposal):
-            raise TypeError("proposal_dist must be a class that takes S, such as pm.CauchyProposal.")
+            raise TypeError(
+                "proposal_dist must be a class that takes S, such as pm.CauchyProposal."
+            )
         self._deviate, self._inverse = proposal_dist(S), np.linalg.inv(root)
         if isinstance(self._deviate, metropolis.PoissonProposal):
             raise ValueError(

@@ -73,7 +73,9 @@ class Block:
     def unflatten(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Return new arrays of each variable's own shape and dtype, with one row per position."""
         return {
-            variable.name: positions[:, where].reshape(len(positions), *shape).astype(variable.dtype)
+            variable.name: positions[:, where]
+            .reshape(len(positions), *shape)
+            .astype(variable.dtype)
             for variable, shape, where in zip(self.variables, self.shapes, self.slices, strict=True)
         }
 

@@ -71,9 +71,14 @@ class Sampler:
     control_variate: bool
     tune_interval: int
 
+    @property
+    def runs_compiled(self) -> bool:
+        """Whether the kernel can run compiled: neither the density nor the proposal is Python."""
+        return self.density.compiles and not isinstance(self.proposal, Custom)
+
     def compile(self) -> None:
         """Compile or load the kernel now, so that forked workers need not each do so."""
-        if self.density.compiles and not isinstance(self.proposal, Custom):
+        if self.runs_compiled:
             size, none = self.block.size, np.zeros(0)
             limits = Limits(none.astype(np.int64), none, none, none.astype(bool))
             moves, path = Moves(np.zeros((0, size)), none, none, False), _empty_path(0, size)
@@ -172,11 +177,11 @@ class Sampler:
         chain.scales, chain.lessons = warmup.scales, []
 
     def _run(self, name: str, chain: Chain, stream: Stream, *arguments: Any) -> Any:
-        """Call a kernel function: compiled, unless the density or the proposal is Python."""
+        """Call a kernel function, compiled if possible."""
         custom = None
         if isinstance(self.proposal, Custom):
             custom = partial(self.proposal.propose, stream.rng)
-        if custom or not self.density.compiles:
+        if not self.runs_compiled:
             return getattr(kernel, name)(self.density, custom, chain.limits, *arguments)
         try:
             return getattr(native, name)(self.density.address, None, chain.limits, *arguments)
@@ -207,7 +212,9 @@ class Sampler:
             assert stream.batch is not None
             extra = stream.batch.part(stream.used, stream.used + stream.left).moves
             settings = self.k, self.control_variate, chain.carry
-            done, used = self._run("weigh", chain, stream, extra, path, out, *settings, done, scratch)
+            done, used = self._run(
+                "weigh", chain, stream, extra, path, out, *settings, done, scratch
+            )
             stream.used += int(used)
         return out
 

@@ -95,7 +95,7 @@ def try_move(
 
 def walk(density: Any, custom: Any, limits: Limits, moves: Moves, path: Path) -> int:
     """Make every move, filling `path`; return the point where the chain ends."""
-    here = np.int64(0)
+    here: Any = np.int64(0)  # a literal 0 would have Numba compile try_move twice
     for t in range(len(path.source)):
         alpha, logp, cost = try_move(
             density, custom, limits, moves, t, path, here, path.point[t + 1]
@@ -131,7 +131,7 @@ def weigh(
     proposals come from `extra`. Returns the rows done and the extra moves used; if those ran
     out, call again with more. `out.age` must start at zero.
     """
-    used = np.int64(0)
+    used: Any = np.int64(0)
     for t in range(first, len(path.source)):
         here = path.source[t]
         if out.age[t] == 0:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob import transforms
 
 from pymc_rb.sampling.block import Block, Kind, is_fixed
+from pymc_rb.sampling.graphs import Compiled
 from pymc_rb.sampling.kernel import Moves
 from pymc_rb.sampling.proposals import FrozenDistribution, Proposal
 from pymc_rb.sampling.random_walk import JOINT, Batch
@@ -24,7 +24,7 @@ class OwnScale:
         if not any(map(block.transform, block.variables)):
             return
         rows = pt.dmatrix("rows")
-        forward, backward, jacobians = [], [], []
+        forward, backward, jacobians = list[Any](), list[Any](), list[Any]()
         for variable, shape, where in zip(block.variables, block.shapes, block.slices, strict=True):
             value = rows[:, where].reshape((rows.shape[0], *shape))
             parts = _transformed(block, variable, value)
@@ -33,8 +33,8 @@ class OwnScale:
                 outputs.append(full.reshape((rows.shape[0], where.stop - where.start)))
         own, log_jacobian = pt.concatenate(backward, 1), pt.concatenate(jacobians, 1).sum(axis=1)
         self._functions = (
-            pytensor.function([rows], pt.concatenate(forward, 1)),
-            pytensor.function([rows], [own, log_jacobian]),
+            Compiled(block.model, [rows], pt.concatenate(forward, 1)),
+            Compiled(block.model, [rows], [own, log_jacobian]),
         )
 
     def to_sampled(self, own: np.ndarray) -> np.ndarray:

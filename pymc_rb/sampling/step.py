@@ -147,6 +147,7 @@ class RBMetropolis(pm.Metropolis):
         )
         density = Density(block, compile_kwargs)
         self._sampler = Sampler(block, density, source, k, bool(control_variate), tune_interval)
+        self._compile_kwargs = compile_kwargs
         self._statistics = Statistics(block)
         self._statistics.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
@@ -230,7 +231,7 @@ class RBMetropolis(pm.Metropolis):
         if not (self.tune or chain.beside):
             if run.draws_left:
                 count = min(self._ahead, run.draws_left)
-            elif sampler.density.compiles:  # else draws past the end could be costly
+            elif sampler.runs_compiled:  # else draws past the end could be costly
                 count = self._ahead
         start = time.perf_counter()
         positions, rows = sampler.advance(chain, count, self.tune)

@@ -127,7 +127,7 @@ class Warmup(DataClassState):
         seen = min(max(acceptance.mean(), 0.002), 0.9)
         step = math.log(special.ndtri(wanted / 2) / special.ndtri(seen / 2))
         far_off = abs(step) > 0.5 and len(acceptance) >= 20
-        gain = min(1.0, len(acceptance) / 50) * (1.0 if far_off else (1+self.age/50)**-0.4)
+        gain = min(1.0, len(acceptance) / 50) * (1.0 if far_off else (1 + self.age / 50) ** -0.4)
         # A flat or periodic density would drive the scale to overflow, a point mass to zero.
         widest = np.abs(self.scales.factor).max()
         if (widest > 1e-100) if step < 0 else (widest < 1e6 * self._spread()):

@@ -1,0 +1,1 @@
+"""Estimates for ArviZ data: labelled results, tables and plots."""

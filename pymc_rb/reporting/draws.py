@@ -1,0 +1,167 @@
+"""Labelled draws joined to their record, and evaluated a few series at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.methods import Run
+from pymc_rb.reporting import reading
+from pymc_rb.reporting.arviz_versions import default_labeller, get_group, group_names
+
+MOST_SERIES, MOST_NUMBERS = 64, 2**24
+
+Columns = dict[str, np.ndarray]
+
+
+def select_variables(
+    idata: Any, var_names: Any = None, filter_vars: str | None = None, group: str = "posterior",
+    coords: dict[str, Any] | None = None,
+) -> xr.Dataset:  # fmt: skip
+    """Return the variables that ArviZ would, for the same arguments."""
+    if group.startswith(("warmup_", "prior")):
+        raise ValueError(
+            f"The draws in {group!r} are not the recorded ones, so no weights apply to them. "
+            "Use ArviZ for that group."
+        )
+    dataset = reading.in_draw_order(get_group(idata, group), f"The group {group!r}")
+    if var_names is not None:
+        dataset = az.extract(
+            dataset, var_names=var_names, filter_vars=filter_vars, combined=False, keep_dataset=True
+        )
+    if not dataset.data_vars:
+        raise ValueError(f"No variable of {group!r} is selected. Check var_names and filter_vars.")
+    return dataset.sel(coords) if coords else dataset
+
+
+def element_labels(variable: xr.DataArray, labeller: Any = None) -> list[str]:
+    """Return ArviZ's label for each element of a variable, in C order."""
+    dims = [dim for dim in variable.dims if dim not in reading.SAMPLE_DIMS]
+    ticks, labeller = [variable[dim].values for dim in dims], labeller or default_labeller()
+    return [
+        labeller.make_label_flat(
+            variable.name,
+            {dim: values[i] for dim, values, i in zip(dims, ticks, index, strict=True)},
+            dict(zip(dims, index, strict=True)),
+        )
+        for index in np.ndindex(*map(len, ticks))
+    ]
+
+
+def series_of(variable: xr.DataArray) -> np.ndarray:
+    """Return a variable's elements as an array (series, chain, draw), without copying."""
+    if variable.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{variable.name or 'h'!r} holds {variable.dtype} values, which have no mean. Convert "
+            "it to real numbers or booleans, or leave it out."
+        )
+    values = variable.transpose(*reading.SAMPLE_DIMS, ...).values
+    return np.moveaxis(values.reshape(*values.shape[:2], values[0, 0].size), -1, 0)
+
+
+def without_draws(variable: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    """Label one value per element with the variable's other dimensions and coordinates."""
+    template = variable.isel(chain=0, draw=0, drop=True)
+    return xr.DataArray(values.reshape(template.shape), template.coords, template.dims)
+
+
+class Draws:
+    """Some variables as `data`, and as `run` the record of exactly those draws."""
+
+    def __init__(self, idata: Any, data: xr.Dataset) -> None:
+        data = reading.in_draw_order(data, "The quantity")
+        stats = reading.select_like(reading.record_stats(idata), data)
+        if stats is None:
+            raise ValueError(
+                "These draws do not line up with the record: sample_stats lacks some of their "
+                "chain or draw labels. Select from the whole result, as in idata.sel(draw=...), "
+                "and keep the labels."
+            )
+        written = reading.written_part(stats)
+        self.data, stats = data.isel(written), stats.isel(written)
+        self.run = Run(reading.read_records(stats))
+        self.used: dict[tuple[str, str], Estimator] = {}
+        _check_same_run(idata, stats)
+
+    def estimator(self, method: str, fresh_noise: bool = False) -> Estimator:
+        """Return an estimator, noting that it was used."""
+        estimator = self.run.estimator(method, fresh_noise=fresh_noise)
+        return self.used.setdefault((estimator.method, estimator.reason), estimator)
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """Which method the results came from, and why."""
+        methods, reasons = (dict.fromkeys(key[part] for key in self.used) for part in (0, 1))
+        return {"method": ", ".join(methods), "reason": "; ".join(reasons)}
+
+    def per_draw(self, values: np.ndarray, name: str) -> xr.DataArray:
+        """Label an array over (chain, draw)."""
+        coords = {dim: self.data[dim].values for dim in reading.SAMPLE_DIMS}
+        return xr.DataArray(values, coords, reading.SAMPLE_DIMS, name, self.attrs)
+
+    def evaluate(
+        self, method: str, statistics: Callable[[Estimator, np.ndarray], Columns],
+        numbers: int = MOST_NUMBERS,
+    ) -> dict[Any, Columns]:  # fmt: skip
+        """Return `statistics` for each variable's elements: NaN for any that is not finite.
+
+        Elements of all variables are pooled into chunks of about `numbers` values, so that
+        neither many variables nor a huge one costs much.
+        """
+        series = {name: series_of(variable) for name, variable in self.data.data_vars.items()}
+        rows = [row for variable in series.values() for row in variable]
+        results: Columns = {}
+        for indices, fresh_noise, h in self._chunks(rows, method, numbers):
+            for name, values in statistics(self.estimator(method, fresh_noise), h).items():
+                results.setdefault(name, np.full(len(rows), np.nan))[indices] = values
+        if not results:  # nothing was finite, but the names are still needed
+            names = statistics(self.estimator(method), np.zeros((1, *self.run.shape)))
+            results = {name: np.full(len(rows), np.nan) for name in names}
+        edges = np.cumsum([0, *map(len, series.values())])
+        return {
+            name: {column: values[start:stop] for column, values in results.items()}
+            for name, start, stop in zip(series, edges[:-1], edges[1:], strict=True)
+        }
+
+    def _chunks(
+        self, rows: list[np.ndarray], method: str, numbers: int
+    ) -> Iterator[tuple[np.ndarray, bool, np.ndarray]]:
+        width = min(max(numbers // (self.run.shape[0] * self.run.shape[1]), 1), MOST_SERIES)
+        for start in range(0, len(rows), width):
+            h = np.array(rows[start : start + width], dtype=np.float64)
+            indices = start + np.flatnonzero(np.isfinite(h).all(axis=(1, 2)))
+            if len(indices) < len(h):
+                h = h[indices - start]
+            noisy = self.run.changes_while_held(h) if method == "auto" else np.zeros(len(h), bool)
+            for fresh_noise in np.unique(noisy).tolist():
+                chosen = noisy == fresh_noise
+                yield indices[chosen], fresh_noise, h if chosen.all() else h[chosen]
+
+
+def _check_same_run(idata: Any, stats: xr.Dataset) -> None:
+    """Refuse a posterior that moves where the record shows a rejection."""
+    if "posterior" not in group_names(idata):
+        return
+    stats = stats.isel(draw=slice(200))
+    posterior = reading.in_draw_order(get_group(idata, "posterior"), "The posterior")
+    aligned = reading.select_like(posterior, stats)
+    if aligned is None:
+        return
+    run, contradicted = Run(reading.read_records(stats)), False
+    for variable in aligned.data_vars.values():
+        if variable.dtype.kind in "biuf" and set(reading.SAMPLE_DIMS) <= set(variable.dims):
+            h = series_of(variable)[:8].astype(np.float64)
+            h = h[np.isfinite(h).all(axis=(1, 2))]
+            changes = run.changes_while_held(h[np.ptp(h, axis=(1, 2)) > 0])
+            if not changes.all():
+                return
+            contradicted |= bool(changes.any())
+    if contradicted:
+        raise ValueError(
+            "These draws do not line up with the record: the posterior moves where sample_stats "
+            "shows a rejection. They come from different runs, or one was reordered or "
+            "relabelled. Use both groups as sampling returned them."
+        )

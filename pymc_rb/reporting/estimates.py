@@ -1,0 +1,151 @@
+"""`weights`, `expectation` and `quantile`."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_rb.estimation import convergence, statistics
+from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.methods import check_method
+from pymc_rb.estimation.statistics import Estimate
+from pymc_rb.estimation.weighted import WeightedSample
+from pymc_rb.reporting.arviz_versions import get_group
+from pymc_rb.reporting.draws import Columns, Draws, without_draws
+from pymc_rb.reporting.reading import record_stats
+from pymc_rb.reporting.reliability import ReliabilityWarning, warn_if_unreliable
+
+Quantity = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
+_QUANTITY = "the quantity h"  # a name that no coordinate has
+
+
+def weights(idata: Any, method: str = "auto") -> xr.DataArray:
+    """Return each draw's weight: non-negative, with mean 1.
+
+    Weights belong to the draws that they were computed on. After selecting chains or draws,
+    call this again instead of slicing them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling with `RBMetropolis`.
+    method : {"auto", "plain", "rb", "rb_cv", "calibrated"}
+        "auto" calibrates where that is safe and otherwise averages plainly.
+
+    Returns
+    -------
+    DataArray
+        Over (chain, draw). ``attrs["method"]`` and ``attrs["reason"]`` say what was used and why.
+    """
+    check_method(method)
+    draws = Draws(idata, get_group(idata, "posterior"))
+    result = draws.per_draw(draws.estimator(method).weights, "weight")
+    warn_if_unreliable(draws, method, {})
+    return result
+
+
+def expectation(idata: Any, h: Quantity, method: str = "auto") -> xr.Dataset:
+    """Estimate the posterior mean of `h`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling with `RBMetropolis`.
+    h : str, DataArray or callable
+        A posterior variable's name; numbers or booleans over chain and draw, from any group;
+        or a function that makes those from the posterior Dataset.
+    method : {"auto", "plain", "rb", "rb_cv", "calibrated"}
+        As for `weights`.
+
+    Returns
+    -------
+    Dataset
+        Over the other dimensions of `h`: ``estimate``, its standard error ``mcse``, ``ess``,
+        and ``gain``, the plain average's squared MCSE over this method's.
+
+    Examples
+    --------
+    >>> expectation(idata, lambda posterior: posterior["slope"] > 0.5)
+    """
+    draws = _draws_of(idata, h, method)
+    result, columns = _estimate(draws, method, statistics.mean)
+    warn_if_unreliable(draws, method, {"h": columns})
+    if draws.data[_QUANTITY].dtype == bool and (result["mcse"] == 0).any():
+        warnings.warn(
+            "An event happened in every draw or in none, so its MCSE of 0 means nothing: the "
+            "chance of the other outcome may be as large as 3 over the effective sample size.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def quantile(idata: Any, h: Quantity, q: float, method: str = "auto") -> xr.Dataset:
+    """Estimate the posterior quantile of `h` at the probability `q`.
+
+    The other arguments, and the result, are those of `expectation`.
+
+    Examples
+    --------
+    >>> quantile(idata, "slope", 0.95)
+    """
+    check_probability("q", q)
+
+    def estimate(estimator: Estimator, series: np.ndarray) -> Estimate:
+        samples = [WeightedSample(values, estimator.weights) for values in series]
+        return statistics.quantile(estimator, series, samples, q)
+
+    draws = _draws_of(idata, h, method)
+    result, columns = _estimate(draws, method, estimate)
+    warn_if_unreliable(draws, method, {"h": columns})
+    return result
+
+
+def check_probability(name: str, value: Any) -> None:
+    """Refuse anything but one number strictly between 0 and 1."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must be one number between 0 and 1, like 0.95; got {value!r}.")
+
+
+def _draws_of(idata: Any, h: Quantity, method: str) -> Draws:
+    check_method(method)
+    record_stats(idata)  # the first thing to tell a user who has no record
+    if isinstance(h, str):
+        posterior = get_group(idata, "posterior")
+        if h not in posterior.data_vars:
+            raise KeyError(
+                f"The posterior has no variable {h!r}. Choose from {list(posterior.data_vars)}, "
+                "or pass a DataArray from another group."
+            )
+        h = posterior[h]
+    elif callable(h):
+        h = h(get_group(idata, "posterior"))
+    if not isinstance(h, xr.DataArray):
+        raise TypeError(
+            "h must be a variable's name, a DataArray with chain and draw, or a function that "
+            f"returns one; got {type(h).__name__}."
+        )
+    return Draws(idata, h.to_dataset(name=_QUANTITY))
+
+
+def _estimate(
+    draws: Draws, method: str, estimate: Callable[[Estimator, np.ndarray], Estimate]
+) -> tuple[xr.Dataset, Columns]:
+    plain = draws.run.estimator("plain")
+
+    def compute(estimator: Estimator, h: np.ndarray) -> Columns:
+        result = estimate(estimator, h)
+        baseline = result if estimator.method == "plain" else estimate(plain, h)
+        gain = statistics.gain(baseline.mcse, result.mcse)
+        chains = convergence.mixing(h)
+        own = {"gain": gain, "chain_ess": chains.ess, "chain_r_hat": chains.r_hat}
+        return result._asdict() | own
+
+    (columns,) = draws.evaluate(method, compute).values()
+    (variable,) = draws.data.data_vars.values()
+    names = (*Estimate._fields, "gain")
+    arrays = {name: without_draws(variable, columns[name]) for name in names}
+    return xr.Dataset(arrays, attrs=draws.attrs), columns

@@ -1,0 +1,54 @@
+"""`sojourns`: the paper's view of a chain."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_rb.estimation.xi import is_whole_kernel
+from pymc_rb.reporting.arviz_versions import get_group
+from pymc_rb.reporting.draws import Draws
+
+
+def sojourns(idata: Any) -> pd.DataFrame:
+    """Return a row for each accepted value whose whole stay is among the draws.
+
+    An accepted proposal starts a new sojourn even when it equals the last value.
+
+    Returns
+    -------
+    DataFrame
+        ``chain`` and ``draw`` label the first draw. ``n`` is the holding time and ``xi`` its
+        Rao-Blackwellization; both have mean 1/p(z). ``alpha0`` has mean p(z), and is NaN without
+        the control variate. ``evaluations`` counts the density evaluations spent there.
+    """
+    draws = Draws(idata, get_group(idata, "posterior"))
+    record = draws.run.records[0]
+    if not is_whole_kernel(draws.run.records):
+        raise ValueError(
+            "Other steps moved between these draws, so there are no sojourns. Let one "
+            "RBMetropolis sample every variable."
+        )
+    if record.thinned:
+        raise ValueError("Thinning has broken up the sojourns. Pass consecutive draws.")
+    chain, last = np.nonzero(record.accepted)
+    n = record.age[chain, last]
+    first = last - n + 1
+    whole = (first >= 0) & (record.draw[chain, last] - record.draw[chain, first.clip(0)] == n - 1)
+    chain, first, n = chain[whole], first[whole], n[whole]
+    starts = chain * record.draw.shape[1] + first
+    edges = np.column_stack([starts, starts + n]).ravel()
+
+    def total(rows: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.append(rows, 0), edges)[::2]
+
+    return pd.DataFrame(
+        {
+            "chain": draws.data["chain"].values[chain],
+            "draw": draws.data["draw"].values[first],
+            "n": n,
+            "xi": total(record.weight),
+            "alpha0": record.alpha0[chain, first],
+            "evaluations": total(record.evaluations),
+        }
+    )

@@ -1,0 +1,54 @@
+"""Printing a summary with the digits that its errors support."""
+
+import html
+import math
+from typing import Any
+
+import pandas as pd
+
+_IN_UNITS = ("mean", "sd", "median", "mad", "hdi", "eti")
+
+
+class SummaryTable(pd.DataFrame):
+    """A DataFrame at full precision, which prints rounded and names its method."""
+
+    @property
+    def _constructor(self) -> type["SummaryTable"]:
+        return SummaryTable
+
+    def __repr__(self) -> str:
+        text = self._shown().to_string(max_rows=pd.get_option("display.max_rows"))
+        return f"{text}\n{self._footer()}".rstrip()
+
+    def _repr_html_(self) -> str:
+        table = self._shown().to_html(max_rows=pd.get_option("display.max_rows"), notebook=True)
+        return f"{table}<p>{html.escape(self._footer())}</p>"
+
+    def _footer(self) -> str:
+        if "method" not in self.attrs:
+            return ""
+        return f"method: {self.attrs['method']} ({self.attrs['reason']})"
+
+    def _shown(self) -> pd.DataFrame:
+        rows = [dict(zip(self.columns, row, strict=True)) for row in self.to_numpy().tolist()]
+        cells = [[_format(column, row) for column in self.columns] for row in rows]
+        return pd.DataFrame(cells, self.index, self.columns)
+
+
+def _format(column: Any, row: dict[Any, Any]) -> str:
+    value, name = row[column], str(column)
+    if not isinstance(value, float) or not math.isfinite(value):
+        return str(value)
+    if name.startswith("ess_") or (name == "gain" and value >= 10):
+        return f"{value:.0f}"
+    if name in ("r_hat", "gain"):
+        return f"{value:.2f}"
+    if name.startswith("mcse_"):
+        return f"{value:.2g}"
+    error = row.get(f"mcse_{name}")
+    if error is None and name.startswith(_IN_UNITS):  # interval ends are far less precise
+        error = 10 * row.get("mcse_mean", row.get("mcse_median", math.nan))
+    if not (isinstance(error, float) and 0 < error < math.inf and value):
+        return f"{value:.5g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".")

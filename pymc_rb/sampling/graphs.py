@@ -1,0 +1,74 @@
+"""Preparing and calling PyTensor graphs."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_rb.sampling.block import Block
+
+
+def is_random(*outputs: Any) -> bool:
+    """Return whether evaluating `outputs` draws random numbers."""
+
+    def has_generator(graphs: Any) -> bool:
+        return any(isinstance(variable.type, RandomType) for variable in graph_inputs(graphs))
+
+    # A generator may be there for a shape alone, and rewriting removes that use.
+    return has_generator(outputs) and has_generator(
+        rewrite_graph(list(outputs), include=("ShapeOpt", "canonicalize"), clone=True)
+    )
+
+
+def of_flat_vector(block: Block, outputs: list[Any]) -> tuple[Any, list[Any]]:
+    """Return a float64 vector x, and `outputs` with the block's variables read from it."""
+    x = pt.tensor("x", dtype="float64", shape=(block.size,))
+    parts = {
+        variable: variable.type.filter_variable(x[where].reshape(shape).astype(variable.dtype))
+        for variable, shape, where in zip(block.variables, block.shapes, block.slices, strict=True)
+    }
+    return x, graph_replace(outputs, parts, strict=False)
+
+
+@contextmanager
+def on_black_box(action: Literal["error", "ignore"]) -> Iterator[None]:
+    """Raise or silence the warning by which PyTensor says that Numba must call back to Python."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings(action, ".*object mode")
+        yield
+
+
+class Compiled:
+    """A PyTensor function that threads can share, and that raises an Op's own exception."""
+
+    def __init__(self, model: Any, inputs: list[Any], outputs: Any, **compile_kwargs: Any) -> None:
+        options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
+        with model:  # for its check_bounds
+            self.function = pm.compile(inputs, outputs, **options)
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Evaluate the outputs."""
+        try:
+            with self._lock:
+                return self.function(*arguments)
+        except Exception as error:
+            # PyTensor raises a copy, made from the original's message with hints appended.
+            original = error.__context__
+            if original is None or "Apply node that caused" not in f"{error.args}{vars(error)}":
+                raise
+        raise original
+
+    def __getstate__(self) -> Any:
+        return self.function
+
+    def __setstate__(self, function: Any) -> None:
+        self.function, self._lock = function, threading.Lock()

@@ -1,0 +1,150 @@
+"""Running one chain for a while, here or in a worker: the unit of work of `pymc_rb.sample`."""
+
+import threading
+import time
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pymc_rb.sampling.block import Block
+from pymc_rb.sampling.chain import Chain, Sampler
+from pymc_rb.sampling.graphs import Compiled, is_random, of_flat_vector, on_black_box
+from pymc_rb.sampling.kernel import Limits
+from pymc_rb.sampling.pacing import next_count
+from pymc_rb.sampling.statistics import Statistics
+
+CALL_SECONDS = 0.05
+
+Arrays = dict[str, np.ndarray]
+
+
+class Outputs:
+    """Computes the variables to store, Deterministics included, from positions."""
+
+    def __init__(self, block: Block, names: Sequence[str], compile_kwargs: dict[str, Any]) -> None:
+        self.block, self.names = block, list(names)
+        by_name = {variable.name: variable for variable in block.model.unobserved_value_vars}
+        self._derived = [name for name in names if name not in block.names]
+        if self._derived:
+            x, outputs = of_flat_vector(block, [by_name[name] for name in self._derived])
+            if is_random(*outputs):
+                raise ValueError(
+                    "A Deterministic draws random numbers, which pymc_rb.sample cannot reproduce. "
+                    "Leave it out with var_names= and use pm.sample_posterior_predictive for it."
+                )
+            with on_black_box("ignore"):
+                self._compiled = Compiled(block.model, [x], outputs, **compile_kwargs)
+
+    def __call__(self, positions: np.ndarray) -> Arrays:
+        """Return each variable with a row per position. Repeated positions cost nothing."""
+        values = self.block.unflatten(positions)
+        if self._derived:
+            is_new = np.append(True, (positions[1:] != positions[:-1]).any(axis=1))
+            results = [self._compiled(x.copy()) for x in positions[is_new]]
+            rows = np.cumsum(is_new) - 1
+            for name, distinct in zip(self._derived, zip(*results, strict=True), strict=True):
+                values[name] = np.array(distinct)[rows]
+        return {name: values[name] for name in self.names}
+
+
+@dataclass
+class Progress:
+    """Where a chain stands: all that must travel between a worker and the driver."""
+
+    start: np.ndarray
+    rng: np.random.Generator
+    chain: Chain | None = None
+    done: int = 0
+    pace: int = 1
+
+
+@dataclass
+class Segment:
+    """A chain's new state, and what it drew as (first draw, variables, statistics)."""
+
+    progress: Progress
+    pieces: list[tuple[int, Arrays, Arrays]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every chain of a run shares."""
+
+    sampler: Sampler
+    statistics: Statistics
+    outputs: Outputs
+    limits: Limits
+    tune: int
+    draws: int
+    keep_tuning: bool
+
+    def run(self, progress: Progress, seconds: float) -> Segment:
+        """Continue a chain for about `seconds`, or to its end."""
+        segment, deadline = Segment(progress), time.perf_counter() + seconds
+        if progress.chain is None:
+            progress.chain = self.sampler.start(progress.start, progress.rng, self.limits)
+        while progress.done < self.tune + self.draws:
+            tuning = progress.done < self.tune
+            count = min(progress.pace, self.tune + self.draws * (not tuning) - progress.done)
+            began = time.perf_counter()
+            positions, rows = self.sampler.advance(progress.chain, count, tuning)
+            if self.keep_tuning or not tuning:
+                statistics = self.statistics.columns(rows, progress.chain)
+                segment.pieces.append((progress.done, self.outputs(positions), statistics))
+            progress.done += len(positions)
+            now = time.perf_counter()
+            pace = next_count(len(positions), now - began, CALL_SECONDS)
+            cut_short = len(positions) < progress.pace and now - began < CALL_SECONDS
+            progress.pace = progress.pace if cut_short else pace
+            if now > deadline:
+                break
+        return segment
+
+
+@dataclass
+class Failure:
+    """A worker's exception, in a form that is sure to survive the way back."""
+
+    pickled: bytes | None
+    text: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        """Pack an exception."""
+        text = "".join(traceback.format_exception(error))
+        try:
+            return cls(cloudpickle.dumps(error), text)
+        except Exception:
+            return cls(None, text)
+
+    def exception(self) -> Exception:
+        """Return the exception, or if it cannot be rebuilt one with its text."""
+        try:
+            error = cloudpickle.loads(self.pickled)
+        except Exception:
+            error = RuntimeError(self.text.strip().splitlines()[-1])
+        error.add_note(f"In the worker:\n{self.text}")
+        return error
+
+
+_worker = threading.local()
+_loading = threading.Lock()
+
+
+def run_pickled(key: str, job: bytes, progress: Progress, seconds: float) -> Segment | Failure:
+    """Do `Job.run` in a worker. Each thread loads and compiles a run's job only once."""
+    try:
+        if getattr(_worker, "key", None) != key:
+            with _loading, on_black_box("ignore"):
+                _worker.job = cloudpickle.loads(job)
+                _worker.job.sampler.density.refresh()
+            _worker.key, _worker.blas = key, ThreadpoolController()
+        with _worker.blas.limit(limits=1):
+            return _worker.job.run(progress, seconds)
+    except Exception as error:
+        return Failure.of(error)
