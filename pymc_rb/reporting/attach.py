@@ -83,6 +83,6 @@ def _estimates(
             gain = statistics.gain(results["plain"][name]["mcse_mean"], columns["mcse_mean"])
             rows.append([(columns | {"gain": gain})[statistic] for statistic in _STATISTICS])
         element = without_draws(variable, gain)
-        values = np.array(rows).reshape(len(methods), len(_STATISTICS), *element.shape)
+        values: np.ndarray = np.array(rows).reshape(len(methods), len(_STATISTICS), *element.shape)
         arrays[name] = xr.DataArray(values, element.coords, (*dims, *element.dims))
     return xr.Dataset(arrays, dict(zip(dims, (methods, list(_STATISTICS)), strict=True)))

@@ -210,6 +210,19 @@ class RBMetropolis(pm.Metropolis):
         """Refuse `pm.Metropolis`'s element-wise update, which would write no record."""
         raise TypeError("RBMetropolis moves whole points. Call step(point) instead of astep.")
 
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        """Show a running acceptance rate, as one proposal's is mostly near 0 or 1."""
+        rate, seen = 0.0, 0
+
+        def update(statistics: dict[str, Any]) -> dict[str, float]:
+            nonlocal rate, seen
+            seen += 1
+            rate += (statistics["accept"] - rate) / min(seen, 200)
+            return {"accept_rate": rate, "scaling": statistics["scaling"]}
+
+        return (update,)
+
     def _chain_at(self, point: Point, changed: list[str]) -> Chain:
         sampler, run = self._sampler, self._run
         sampler.density.condition_on(point)

@@ -1,0 +1,122 @@
+"""Models with known answers, and comparisons in standard errors."""
+
+import inspect
+import time
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Apply, Op
+
+import pymc_rb as rb
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+PYMC_5 = pm.__version__.startswith("5.")
+METHODS = ("plain", "rb", "rb_cv", "calibrated", "auto")
+LIMIT = 4  # standard errors
+_STEP_ARGUMENTS = set(inspect.signature(rb.RBMetropolis.__init__).parameters) - {"tune"}
+
+
+def run(model, draws=2000, *, step=None, adapt=True, **arguments):
+    """Call pm.sample, handing the step's arguments to a new RBMetropolis."""
+    own = {name: arguments.pop(name) for name in list(arguments) if name in _STEP_ARGUMENTS}
+    settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 1} | QUIET | arguments
+    with model:
+        return pm.sample(draws, step=step or rb.RBMetropolis(tune=adapt, **own), **settings)
+
+
+def drive(model, draws=2000, **arguments):
+    """Call rb.sample."""
+    settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 1} | QUIET | arguments
+    return rb.sample(draws, model=model, **settings)
+
+
+def group(idata, name):
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def with_group(idata, name, dataset):
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    else:
+        setattr(idata, name, dataset)
+    return idata
+
+
+def assert_close(result, truth, most_mcse=np.inf):
+    """`most_mcse` keeps a huge error bar from passing for accuracy."""
+    error, mcse = np.abs(result["estimate"].values - truth), result["mcse"].values
+    assert (error <= LIMIT * mcse).all(), f"off by {error}, with MCSE {mcse}"
+    assert (mcse < most_mcse).all(), f"MCSE {mcse} is uselessly large"
+
+
+def assert_means(idata, h, truth, most_mcse=np.inf, methods=("plain", "rb", "auto")):
+    for method in methods:
+        assert_close(rb.expectation(idata, h, method), truth, most_mcse)
+
+
+def assert_mean_zero(terms):
+    """For terms that are uncorrelated."""
+    terms = np.asarray(terms, dtype=float)
+    assert abs(terms.mean()) < LIMIT * terms.std() / np.sqrt(terms.size)
+
+
+def normal_model(shape=()):
+    with pm.Model() as model:
+        pm.Normal("x", shape=shape)
+    return model
+
+
+def potential_model(size, log_density):
+    with pm.Model() as model:
+        pm.Potential("density", log_density(pm.Flat("x", shape=size)))
+    return model
+
+
+Y = np.array([1.0, -2.0])
+MU_MEAN, MU_SD, RATE_MEAN = Y / 2, np.sqrt(0.5), 4.0
+
+
+def regression_model():
+    """Conjugate: mu is N(Y / 2, 1/2), and rate is Gamma(8, 2)."""
+    with pm.Model(coords={"site": ["north", "$outh_$"]}) as model:
+        mu = pm.Normal("mu", dims="site")
+        rate = pm.Gamma("rate", 8, 2)
+        pm.Deterministic("total", mu.sum() + rate)
+        pm.Normal("y", mu, pm.Data("noise", 1.0), observed=Y, dims="site")
+    return model
+
+
+class SolverError(Exception):
+    def __init__(self, message, code=None):
+        super().__init__(message)
+        self.code = code
+
+
+class BlackBox(Op):
+    """A standard normal log density that counts its calls, and can be slow or fail far out."""
+
+    calls = 0
+
+    def __init__(self, fails_beyond=np.inf, seconds=0.0, interrupts_at=None):
+        self.fails_beyond, self.seconds, self.interrupts_at = fails_beyond, seconds, interrupts_at
+
+    def make_node(self, x):
+        return Apply(self, [pt.as_tensor(x)], [pt.dscalar()])
+
+    def perform(self, node, inputs, outputs):
+        BlackBox.calls += 1
+        if BlackBox.calls == self.interrupts_at:
+            raise KeyboardInterrupt
+        if np.abs(inputs[0]).max() > self.fails_beyond:
+            raise SolverError("the solver diverged", code=7)
+        if self.seconds:
+            time.sleep(self.seconds)
+        outputs[0][0] = np.asarray(-0.5 * inputs[0] @ inputs[0])
+
+
+def black_box_model(**behaviour):
+    BlackBox.calls = 0
+    return potential_model(2, BlackBox(**behaviour))

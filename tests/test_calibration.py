@@ -1,0 +1,155 @@
+"""Gain, coverage and safety, as true error across independent runs."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from helpers import LIMIT, assert_mean_zero, drive, group, normal_model, potential_model
+from scipy import stats
+
+import pymc_rb as rb
+from pymc_rb.estimation.controls import Controls
+from pymc_rb.estimation.xi import xi_weights
+from pymc_rb.reporting.reading import read_records, record_stats
+
+SKEW = stats.loggamma(4)
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    return drive(potential_model(2, lambda x: (4 * x - pt.exp(x)).sum()), 1000, chains=320)
+
+
+def runs_of(idata, chains=4, draws=slice(None)):
+    starts = range(0, idata["posterior"].sizes["chain"], chains)
+    return [idata.isel(chain=slice(start, start + chains), draw=draws) for start in starts]
+
+
+def errors(runs, estimate, truth, method):
+    results = np.array([estimate(idata, method) for idata in runs])
+    return results[:, 0] - truth, results[:, 1]
+
+
+def mean_of(h):
+    return lambda idata, method: rb.expectation(idata, h, method)[["estimate", "mcse"]].to_array()
+
+
+def quantile_of(q):
+    return lambda idata, method: rb.quantile(idata, "x", q, method)[["estimate", "mcse"]].to_array()
+
+
+def sd_of(idata, method):
+    return rb.summary(idata, method=method)[["sd", "mcse_sd"]].to_numpy().T
+
+
+def assert_gain(runs, estimate, truth, least):
+    """The squared error is at most 1 / `least` of the plain one, up to simulation noise."""
+    ours, mcse = errors(runs, estimate, truth, "auto")
+    plain, _ = errors(runs, estimate, truth, "plain")
+    excess = (least * ours**2 - plain**2).reshape(len(runs), -1).mean(axis=1)
+    assert excess.mean() <= (0 if least > 1 else LIMIT * stats.sem(excess))
+    return ours, mcse
+
+
+def assert_honest(error, mcse):
+    """Errors are centred, and 1.96 MCSE covers in 90 to 98% of runs, up to simulation noise."""
+    covered, noise = np.mean(np.abs(error) < 1.96 * mcse), np.sqrt(0.9 * 0.1 / error.size)
+    assert covered > 0.9 - 2 * noise
+    assert 0.6 < np.sqrt(np.mean((error / mcse) ** 2)) < 1.3
+    assert_mean_zero(error.reshape(len(error), -1).mean(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth", "least"),
+    [
+        (mean_of("x"), SKEW.mean(), 15),
+        (sd_of, SKEW.std(), 5),
+        (quantile_of(0.5), SKEW.median(), 8),
+        (quantile_of(0.95), SKEW.ppf(0.95), 4),
+    ],
+    ids=["mean", "sd", "median", "95%"],
+)
+def test_gain_and_coverage_on_a_skewed_target(skewed, estimate, truth, least):
+    assert_honest(*assert_gain(runs_of(skewed), estimate, truth, least))
+
+
+def test_every_control_has_mean_zero(skewed):
+    records = read_records(record_stats(skewed))
+    controls, weights = Controls.choose(records, 1e6), xi_weights(records)
+    assert controls.stand_in is not None
+    means = [controls.series(c, slice(None), w)[1].mean(axis=1) for c, w in enumerate(weights)]
+    for per_chain in np.transpose(means):
+        assert_mean_zero(per_chain)
+
+
+def test_an_exact_gaussian_still_gets_honest_error_bars():
+    runs = runs_of(drive(normal_model(3), 1000, chains=160))
+    assert_honest(*assert_gain(runs, mean_of("x"), 0, 100))
+
+
+def test_without_a_stand_in():
+    with pm.Model() as model:
+        pm.Poisson("x", [3, 20])
+    runs = runs_of(drive(model, 1000, chains=240))
+    assert "without a Gaussian stand-in" in rb.weights(runs[0]).attrs["reason"]
+    assert_honest(*assert_gain(runs, mean_of("x"), [3, 20], 1))
+
+
+@pytest.mark.parametrize(
+    ("chains", "draws"), [(1, slice(None)), (4, slice(100)), (4, slice(0, None, 7))], ids=str
+)
+def test_auto_is_safe_on_little_data(skewed, chains, draws):
+    runs = runs_of(skewed, chains, draws)[:80]
+    error, mcse = assert_gain(runs, mean_of("x"), SKEW.mean(), 1)
+    assert np.mean(np.abs(error) < 1.96 * mcse) > 0.9 - 2 * np.sqrt(0.09 / error.size)
+
+
+def test_auto_does_not_add_xis_noise_to_a_predictive(skewed):
+    noise = np.random.default_rng(0).normal(size=(320, 1000, 20))
+    noise = xr.DataArray(
+        noise, group(skewed, "posterior")["x"][..., 0].coords, ("chain", "draw", "i")
+    )
+    runs = runs_of(skewed)[:30]
+    assert_gain(runs, mean_of(lambda p: noise.sel(chain=p["chain"])), 0, 1 / 1.1)
+    assert "equal weights" in rb.expectation(skewed, noise[:4]).attrs["reason"]
+
+
+def test_weights_give_the_estimate_even_when_some_are_bent(skewed):
+    lightest = []
+    for idata in runs_of(skewed, 1)[:40]:
+        weights = rb.weights(idata, "calibrated")
+        estimate = rb.expectation(idata, "x", "calibrated")["estimate"]
+        assert weights.min() >= 0
+        np.testing.assert_allclose(estimate, (weights * idata["posterior"]["x"]).mean(weights.dims))
+        lightest.append(float((weights / rb.weights(idata, "rb")).min()))
+    assert min(lightest) < 0.1
+
+
+def test_chains_in_separate_modes_fall_back_and_warn():
+    model = potential_model(1, lambda x: pt.logaddexp(-((x - 1e3) ** 2), -((x + 1e3) ** 2)).sum())
+    idata = drive(model, chains=2, initvals=[{"x": [1e3]}, {"x": [-1e3]}])
+    with pytest.warns(rb.ReliabilityWarning, match="R-hat"):
+        result = rb.expectation(idata, "x")
+    assert result.attrs["method"] == "plain"
+    assert "disagree" in result.attrs["reason"]
+    assert rb.expectation(idata, "x", "calibrated")["mcse"] > 200
+
+
+def test_a_funnel_is_not_calibrated():
+    def funnel(x):
+        return -(x[0] ** 2) / 8 - 2 * x[0] - (x[1:] ** 2).sum() * pt.exp(-x[0]) / 2
+
+    for idata in runs_of(drive(potential_model(5, funnel), 3000, chains=20)):
+        assert rb.weights(idata).attrs["method"] == "plain"
+
+
+def test_too_few_draws_to_calibrate_is_said(skewed):
+    with pytest.warns(rb.ReliabilityWarning, match="Plain averages were used"):
+        assert (rb.weights(runs_of(skewed, 1, slice(12))[0], "calibrated") == 1).all()
+
+
+def test_a_changed_proposal_gets_no_stand_in(skewed):
+    idata = runs_of(skewed)[0].copy()
+    idata["sample_stats"]["rb_noise"] = idata["sample_stats"]["rb_noise"].roll(draw=1)
+    assert "without a Gaussian stand-in" in rb.weights(idata).attrs["reason"]

@@ -1,0 +1,74 @@
+"""Beside other steps."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_means, run
+
+import pymc_rb as rb
+
+pytestmark = pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model() as model:
+        n = pm.Poisson("n", 7)
+        pm.Normal("x", n, 4, shape=2)
+    return model
+
+
+def check(idata):
+    assert_means(idata, "n", 7, 0.2)
+    assert_means(idata, "x", 7, 0.35)
+    assert_means(idata, lambda p: (p["x"] - p["n"]) ** 2, 16, 1.2)
+    for method in ("rb", "rb_cv"):
+        assert (rb.weights(idata, method) == 1).all()
+    assert rb.weights(idata, "calibrated").std() > 0
+    with pytest.raises(ValueError, match="no sojourns"):
+        rb.sojourns(idata)
+
+
+@pytest.mark.parametrize("other", [None, pm.Slice, pm.Metropolis], ids=str)
+def test_beside_pymcs_steps_saying_so_once(model, other):
+    with model, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        steps = [rb.RBMetropolis([model["n"]]), *([other([model["x"]])] if other else [])]
+        idata = run(model, 2000, step=steps, cores=2, progressbar=True)
+    assert sum("xi weights stay at 1" in str(w.message) for w in caught) == 1
+    check(idata)
+
+
+def test_two_blocks_of_different_sizes_are_both_calibrated(model):
+    with model:
+        steps = [rb.RBMetropolis([model["x"]]), rb.RBMetropolis([model["n"]])]
+    idata = run(model, 3000, step=steps)
+    check(idata)
+    assert "on 6 features, without" in rb.weights(idata).attrs["reason"]
+
+
+@pytest.mark.parametrize("tune", [0, 300])
+@pytest.mark.parametrize("second", ["ours", "part", "stock", "itself"])
+def test_steps_that_own_the_same_variable(model, second, tune):
+    with model:
+        first = rb.RBMetropolis(scaling=5)
+        other = {
+            "ours": lambda: rb.RBMetropolis(scaling=5),
+            "part": lambda: rb.RBMetropolis([model["x"]], scaling=5),
+            "stock": lambda: pm.Metropolis([model["x"]], scaling=8),
+            "itself": lambda: first,
+        }[second]()
+    check(run(model, 3000, step=[first, other], tune=tune))
+
+
+def test_a_step_that_overwrites_the_point_in_place_is_noticed(model):
+    step, point = rb.RBMetropolis(model=model, tune=False), model.initial_point()
+    for _ in range(20):
+        point, _ = step.step(point)
+    point["x"][...] = 100.0
+    with pytest.warns(UserWarning, match="beside"):
+        point, (stats,) = step.step(point)
+    assert stats["rb_beside"]
+    np.testing.assert_array_equal(stats["rb_position"][1:], 100)

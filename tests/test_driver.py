@@ -1,0 +1,162 @@
+"""pymc_rb.sample."""
+
+import multiprocessing
+import signal
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from helpers import (
+    SolverError,
+    assert_means,
+    black_box_model,
+    drive,
+    group,
+    regression_model,
+    run,
+)
+
+import pymc_rb as rb
+
+
+@pytest.fixture(scope="module")
+def model():
+    return regression_model()
+
+
+@pytest.fixture(scope="module")
+def reference(model):
+    return drive(model, 3000)
+
+
+def assert_same_run(first, second):
+    for name in ("posterior", "sample_stats"):
+        xr.testing.assert_equal(group(first, name), group(second, name))
+
+
+def test_returns_what_pm_sample_does(model):
+    options = {"discard_tuned_samples": False, "initvals": {"rate": 9.0}}
+    ours, theirs = drive(model, 400, **options), rb.attach(run(model, 400, **options))
+    assert type(ours) is type(theirs)
+    assert set(ours) == set(theirs)
+    for name in theirs:
+        if name.startswith("warmup_sample"):  # `scaling` is read once per call
+            continue
+        xr.testing.assert_allclose(group(ours, name), group(theirs, name))
+        assert set(ours[name].attrs) == set(theirs[name].attrs)
+    assert list(ours["posterior"].data_vars) == list(theirs["posterior"].data_vars)
+
+
+@pytest.mark.parametrize("settings", [{"cores": 2}, {"cores": 2, "mp_ctx": "fork"}], ids=str)
+def test_cores_do_not_change_the_draws(model, reference, settings):
+    assert_same_run(drive(model, 3000, **settings), reference)
+
+
+def test_thread_and_process_pools(model, reference):
+    spawn = multiprocessing.get_context("spawn")
+    for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, spawn)):
+        with pool:
+            assert_same_run(drive(model, 3000, executor=pool), reference)
+            assert pool.submit(abs, -1).result() == 1  # still open
+
+
+def test_dask_cluster(model, reference):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert_same_run(drive(model, 3000, executor=client.get_executor()), reference)
+        box = drive(black_box_model(), 300, executor=client.get_executor())
+    assert_same_run(box, drive(black_box_model(), 300))
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_failed_chain_is_named_and_the_others_kept(cores):
+    starts = [{"x": np.full(2, x)} for x in (0.0, 2000.0, 0.0)]
+    with pytest.raises(rb.ChainError, match=r"chain 1 failed.*solver diverged") as caught:
+        drive(black_box_model(fails_beyond=1000), chains=3, cores=cores, initvals=starts)
+    assert isinstance(caught.value.__cause__, SolverError)
+    assert caught.value.errors[1].code == 7
+    assert list(caught.value.idata["posterior"]["chain"]) == [0, 2]
+    assert_means(caught.value.idata, "x", 0, 0.08)
+
+
+def test_an_interrupt_during_warm_up_is_raised():
+    with pytest.raises(KeyboardInterrupt, match="warm-up"):
+        drive(black_box_model(interrupts_at=50))
+
+
+INTERRUPTED = """
+import os, signal, sys, threading, time
+import helpers, pymc_rb as rb
+from pymc_rb.sampling.storage import Storage
+
+add = Storage.add
+def add_then_interrupt(self, *arguments):
+    add(self, *arguments)
+    if self.done.min() > 1500:
+        Storage.add = add
+        threading.Timer(0.02, os.killpg, (0, signal.SIGINT)).start()
+Storage.add = add_then_interrupt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = helpers.black_box_model(seconds=1e-4) if sys.argv[1] == "box" else helpers.normal_model(2)
+idata = helpers.drive(model, 10_000_000, chains=2, cores=int(sys.argv[2]), progressbar=True)
+sizes = idata["posterior"].sizes
+assert sizes["chain"] == 2 and 1000 < sizes["draw"] < 10_000_000, sizes
+helpers.assert_means(idata, "x", 0, 0.1)
+print("kept", idata["rb_estimates"]["x"].size)
+"""
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs process groups")
+@pytest.mark.parametrize(("kind", "cores"), [("box", "2"), ("compiled", "2")])
+def test_ctrl_c_returns_the_draws_so_far(kind, cores):
+    result = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, kind, cores],
+        cwd=Path(__file__).parent, capture_output=True, text=True, start_new_session=True,
+        timeout=240,
+    )  # fmt: skip
+    assert result.returncode == 0, result.stderr
+    assert "kept 60" in result.stdout
+    assert "Sampling" in result.stdout  # the progress bar
+
+
+def test_options(model, caplog):
+    options = {"include_transformed": True, "log_likelihood": True}
+    idata = drive(model, 120, idata_kwargs=options, compute_convergence_checks=True)
+    assert "effective sample size" in caplog.text
+    np.testing.assert_allclose(np.exp(idata["posterior"]["rate_log__"]), idata["posterior"]["rate"])
+    assert idata["log_likelihood"]["y"].shape == (4, 120, 2)
+    only = drive(model, 120, var_names=["total"], compute_convergence_checks=True)
+    assert list(only["posterior"].data_vars) == ["total"]
+    assert drive(model, 1, tune=0, chains=1)["posterior"].sizes["draw"] == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"tune": False}, ValueError, "tune must be a whole number"),
+        ({"cores": 0}, ValueError, "cores"),
+        ({"executor": "dask"}, TypeError, "get_executor"),
+        ({"callback": print}, TypeError, "Use pm.sample"),
+        ({"var_names": ["nope"]}, ValueError, "var_names must be some of"),
+        ({"idata_kwargs": {"log_prior": True}}, ValueError, "log_prior"),
+        ({"step": "nuts"}, ValueError, "every variable"),
+        ({"step": "nuts", "k": 3}, ValueError, "no effect"),
+    ],
+)
+def test_bad_arguments(model, arguments, error, message):
+    with pytest.raises(error, match=message):
+        drive(model, **arguments)
+
+
+def test_a_random_deterministic_is_refused():
+    with pm.Model() as model:
+        pm.Deterministic("noisy", pm.Normal("x") + pm.Normal.dist())
+    with pytest.raises(ValueError, match="var_names"):
+        drive(model)

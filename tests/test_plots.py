@@ -1,0 +1,63 @@
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import group, with_group
+from matplotlib import pyplot
+
+import pymc_rb as rb
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("plot", [rb.plot_posterior, rb.plot_estimates, rb.plot_running])
+def test_labels_stay_text(idata, plot):
+    axes = plot(idata, "mu")
+    assert [ax.get_title() for ax in axes] == ["mu[north]", "mu[$outh_$]"]
+    axes[0].figure.canvas.draw()  # would fail if the label were read as mathematics
+
+
+def test_density_is_the_weighted_one(idata):
+    rate = idata["posterior"]["rate"]
+    idata["sample_stats"]["rb_weight"] = rate  # size-biases Gamma(8, 2) into Gamma(9, 2)
+    with_group(idata, "posterior", group(idata, "posterior").assign(high=rate > 4))
+    curve, bars = rb.plot_posterior(idata, ["rate", "high"], method="rb")
+    x, density = curve.lines[0].get_data()
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
+    assert np.trapezoid(x * density, x) == pytest.approx((rate**2).sum() / rate.sum(), abs=0.02)
+    assert bars.patches[1].get_height() == pytest.approx(rate.where(rate > 4).sum() / rate.sum())
+
+
+def test_estimates_and_running_end_at_expectations_values(idata):
+    result = rb.expectation(idata, "rate")
+    (ax,) = rb.plot_estimates(idata, "rate")
+    assert ax.get_yticklabels()[-1].get_text() == "calibrated (auto)"
+    (bar,) = ax.containers[-1].lines[2][0].get_segments()
+    ends = float(result["estimate"]) + np.array([-1.96, 1.96]) * float(result["mcse"])
+    np.testing.assert_allclose(bar[:, 0], ends)
+    (ax,) = rb.plot_running(idata, "rate")
+    np.testing.assert_allclose(ax.lines[-1].get_xydata()[-1], [3000, result["estimate"]])
+
+
+def test_weight_diagnostic_on_the_users_axes(idata):
+    _, axes = pyplot.subplots(2)
+    histogram, curve = rb.plot_weights(idata, ax=axes)
+    assert histogram is axes[0]
+    assert sum(bar.get_height() for bar in histogram.patches) == 12_000
+    assert curve.lines[0].get_ydata()[1] == pytest.approx(rb.weights(idata).max() / 12_000)
+
+
+def test_refusals(idata, monkeypatch):
+    posterior = group(idata, "posterior")
+    wide = posterior["rate"] * xr.DataArray(np.ones(99), dims="i")
+    with_group(idata, "posterior", posterior.assign(wide=wide))
+    with pytest.raises(ValueError, match="var_names"):
+        rb.plot_posterior(idata)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="'plot' extra"):
+        rb.plot_weights(idata)

@@ -1,0 +1,74 @@
+"""Saved results, and ZarrTrace as the backend."""
+
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from helpers import METHODS, PYMC_5, RATE_MEAN, assert_means, group, regression_model, run
+from pymc.backends.zarr import ZarrTrace
+
+import pymc_rb as rb
+
+
+def assert_same_results(first, second):
+    for method in METHODS:
+        assert rb.summary(first, method=method).equals(rb.summary(second, method=method))
+
+
+@pytest.mark.parametrize("form", ["netcdf", "zarr"])
+def test_round_trip(idata, tmp_path, form):
+    path = str(tmp_path / "fit")
+    getattr(rb.attach(idata), f"to_{form}")(path)
+    loaded = getattr(az, f"from_{form}")(path)
+    assert_same_results(loaded, idata)
+    assert group(loaded, "rb_estimates").equals(group(idata, "rb_estimates"))
+    assert rb.sojourns(loaded).equals(rb.sojourns(idata))
+
+
+def test_a_datatree_works_under_either_arviz(idata):
+    tree = idata.to_datatree() if PYMC_5 else idata.copy()
+    assert_same_results(rb.attach(tree), idata)
+    assert isinstance(rb.resample(tree), xr.DataTree)
+
+
+@pytest.mark.parametrize("name", ["record_v1_pymc5.nc", "record_v1_pymc6.nc"])
+def test_files_in_released_formats_still_open(name):
+    """Never regenerate these files: they stand for users' saved results."""
+    idata = az.from_netcdf(Path(__file__).parent / "data" / name)
+    assert_means(idata, "rate", RATE_MEAN, 0.25, METHODS)
+    for method in ("plain", "rb", "rb_cv"):
+        stored = idata["rb_estimates"]["mu"].sel(estimator=method, statistic="mean")
+        np.testing.assert_allclose(rb.expectation(idata, "mu", method)["estimate"], stored)
+    assert "with a Gaussian stand-in" in rb.weights(idata, "calibrated").attrs["reason"]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_zarr_trace(tmp_path, cores):
+    model, settings = regression_model(), {"chains": 2, "tune": 200, "cores": cores}
+    trace = ZarrTrace(store=str(tmp_path / "trace.zarr"), draws_per_chunk=200)
+    stored, in_memory = run(model, 600, trace=trace, **settings), run(model, 600, **settings)
+    order = list(in_memory["posterior"].data_vars)
+    assert rb.summary(stored, order).equals(rb.summary(in_memory))
+    assert rb.attach(stored)["rb_estimates"]["mu"].notnull().all()
+
+
+@pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")
+def test_zarr_trace_with_several_steps():
+    with regression_model() as model:
+        steps = [pm.Slice([model["rate"]]), rb.RBMetropolis([model["mu"]])]
+    idata = run(model, 1000, chains=2, step=steps, trace=ZarrTrace(draws_per_chunk=500))
+    assert_means(idata, "rate", RATE_MEAN, 0.1, METHODS)
+
+
+def test_rows_that_an_interrupted_zarr_trace_never_wrote_are_left_out():
+    def interrupt(trace, draw):
+        if draw.chain == 1 and draw.draw_idx == 1250:
+            raise KeyboardInterrupt
+
+    trace = ZarrTrace(draws_per_chunk=100)
+    idata = run(regression_model(), 1000, chains=2, trace=trace, callback=interrupt)
+    with pytest.warns(UserWarning, match="first 700 draws of 2 chains"):
+        assert_means(idata, "rate", RATE_MEAN, 0.2)
