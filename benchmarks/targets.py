@@ -1,4 +1,4 @@
-"""Models for the benchmarks. Each has a vector ``x`` and draws or values that tell its truth."""
+"""Models for the benchmarks. Each has a vector ``x``, and comes with its true summaries."""
 
 from pathlib import Path
 
@@ -55,12 +55,17 @@ def pima_data(columns):
     return design, (table["type"] == "Yes").to_numpy()
 
 
-def pima(columns=("bmi",)):
-    """The flat-prior probit. Its truth is quasi-Monte Carlo importance sampling."""
+def pima_model(columns=("bmi",)):
     design, diabetic = pima_data(columns)
     with pm.Model() as model:
         x = pm.Flat("x", shape=design.shape[1])
         pm.Bernoulli("y", p=pm.math.invprobit(design @ x), observed=diabetic)
+    return model
+
+
+def pima(columns=("bmi",)):
+    """The flat-prior probit. Its truth is quasi-Monte Carlo importance sampling."""
+    model, (design, diabetic) = pima_model(columns), pima_data(columns)
     signed = design * np.where(diabetic, 1, -1)[:, None]
 
     def logp(beta):
@@ -147,4 +152,21 @@ def hard_boundary():
 def counts():
     with pm.Model() as model:
         pm.Poisson("x", [3.0, 20.0])
-    return model, truth_of(stats.poisson(3), stats.poisson(20))
+    truth = truth_of(stats.poisson(3), stats.poisson(20))
+    return model, truth | dict.fromkeys(PROBABILITIES, np.full(2, np.nan))
+
+
+def one_frozen():
+    """A normal pair, and a count that the model pins down."""
+    model, truth = normal(2)
+    with model:
+        pm.DiscreteUniform("pinned", 3, 3)
+    return model, truth
+
+
+def coupled():
+    """Two variables with correlation 0.7, for two steps to share."""
+    with pm.Model() as model:
+        ours = pm.Normal("ours")
+        pm.Deterministic("x", pt.stack([ours, pm.Normal("other", ours)]))
+    return model, truth_of(stats.norm(), stats.norm(0, np.sqrt(2)))

@@ -1,3 +1,4 @@
+import copy
 import logging
 import os
 
@@ -24,4 +25,4 @@ def _regression():
 @pytest.fixture
 def idata(_regression):
     """Four well-mixed chains on helpers.regression_model, to change at will."""
-    return _regression.copy()
+    return copy.deepcopy(_regression)

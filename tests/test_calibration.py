@@ -53,11 +53,13 @@ def assert_gain(runs, estimate, truth, least):
 
 
 def assert_honest(error, mcse):
-    """Errors are centred, and 1.96 MCSE covers in 90 to 98% of runs, up to simulation noise."""
+    """1.96 MCSE covers in 90% of runs, up to simulation noise, without being far too wide."""
     covered, noise = np.mean(np.abs(error) < 1.96 * mcse), np.sqrt(0.9 * 0.1 / error.size)
     assert covered > 0.9 - 2 * noise
     assert 0.6 < np.sqrt(np.mean((error / mcse) ** 2)) < 1.3
-    assert_mean_zero(error.reshape(len(error), -1).mean(axis=1))
+    # Calibration is biased by order 1 / draws, most visibly in the sd of a skewed target.
+    bias = error.reshape(len(error), -1).mean(axis=1)
+    assert abs(bias.mean()) < max(LIMIT * stats.sem(bias), 0.5 * np.sqrt(np.mean(mcse**2)))
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,9 @@ def model():
 
 
 def check(idata):
-    assert_means(idata, "n", 7, 0.2)
-    assert_means(idata, "x", 7, 0.35)
+    # A tenth of each posterior sd: at least 100 effective draws.
+    assert_means(idata, "n", 7, np.sqrt(7) / 10)
+    assert_means(idata, "x", 7, np.sqrt(7 + 16) / 10)
     assert_means(idata, lambda p: (p["x"] - p["n"]) ** 2, 16, 1.2)
     for method in ("rb", "rb_cv"):
         assert (rb.weights(idata, method) == 1).all()

@@ -33,7 +33,8 @@ def test_change_point_with_its_rates():
     shape, exposure = 1 + np.stack([before, counts.sum() - before]), 1 + np.stack([at, 60 - at])
     chance = special.softmax((special.gammaln(shape) - shape * np.log(exposure)).sum(0))
     idata = run(model, 8000)
-    assert_means(idata, "switch", chance @ at, 0.3)
+    sd = np.sqrt(chance @ at**2 - (chance @ at) ** 2)
+    assert_means(idata, "switch", chance @ at, sd / 10)  # at least 100 effective draws
     assert_means(idata, "rate", shape / exposure @ chance, 0.02)
 
 

@@ -59,7 +59,9 @@ def test_h_may_be_a_function_or_an_array_in_any_order(idata):
     ids=["chains", "one chain", "burn", "thin", "gap"],
 )
 def test_selections(idata, selection):
-    part = idata.isel(**selection)
+    part = idata.copy()
+    for name in ("posterior", "sample_stats"):
+        with_group(part, name, group(idata, name).isel(selection))
     assert_means(part, "rate", RATE_MEAN, 0.12, METHODS)
     assert rb.attach(part)["sample_stats"]["rb_default_weight"].notnull().all()
     by_label = rb.expectation(idata, idata["posterior"]["rate"].isel(selection))

@@ -29,8 +29,8 @@ def test_density_is_the_weighted_one(idata):
     curve, bars = rb.plot_posterior(idata, ["rate", "high"], method="rb")
     x, density = curve.lines[0].get_data()
     assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
-    assert np.trapezoid(x * density, x) == pytest.approx((rate**2).sum() / rate.sum(), abs=0.02)
-    assert bars.patches[1].get_height() == pytest.approx(rate.where(rate > 4).sum() / rate.sum())
+    assert np.trapezoid(x * density, x) == pytest.approx(np.average(rate, weights=rate), abs=0.02)
+    assert bars.patches[1].get_height() == pytest.approx(np.average(rate > 4, weights=rate))
 
 
 def test_estimates_and_running_end_at_expectations_values(idata):
@@ -49,7 +49,7 @@ def test_weight_diagnostic_on_the_users_axes(idata):
     histogram, curve = rb.plot_weights(idata, ax=axes)
     assert histogram is axes[0]
     assert sum(bar.get_height() for bar in histogram.patches) == 12_000
-    assert curve.lines[0].get_ydata()[1] == pytest.approx(rb.weights(idata).max() / 12_000)
+    assert curve.lines[0].get_ydata()[1] == pytest.approx(float(rb.weights(idata).max()) / 12_000)
 
 
 def test_refusals(idata, monkeypatch):

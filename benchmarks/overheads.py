@@ -1,0 +1,165 @@
+"""What the package costs beyond the density: time and memory, as ratios within one run.
+
+Prints the last table of docs/speed.md. Name measurements to make only those. Needs Linux.
+"""
+
+import argparse
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import arviz as az
+import numba
+import numpy as np
+import pymc as pm
+import targets
+import xarray as xr
+
+import pymc_rb as rb
+
+QUIET = {"progressbar": False, "random_seed": 1}
+
+
+def seconds(function, repeats=3):
+    """Return the shortest of a few timings."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def traced_peak(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def driver():
+    model = targets.pima_model()
+    step = rb.RBMetropolis(model=model)
+    logp = model.compile_fn(model.logp(), point_fn=False, mode="NUMBA").vm.jit_fn
+
+    @numba.njit
+    def bare(points):
+        total = 0.0
+        for x in points:
+            total += logp(x)[0].item()
+        return total
+
+    def run(draws, **settings):
+        return rb.sample(draws, chains=4, step=step, model=model, **QUIET, **settings)
+
+    for draws in (5000, 100_000):
+        idata = run(draws, discard_tuned_samples=False)
+        evaluations = sum(
+            int(idata[g]["rb_evaluations"].sum()) for g in ("sample_stats", "warmup_sample_stats")
+        )
+        points = idata["sample_stats"]["rb_proposal"].values[0, :5000].copy()
+        density = seconds(lambda: bare(points), 9) / len(points) * evaluations  # noqa: B023
+        one, two = (seconds(lambda: run(draws, cores=n)) for n in (1, 2))  # noqa: B023
+        chains_only = [run(draws, cores=n)["posterior"].attrs["sampling_time"] for n in (1, 2)]
+        size = f"Pima, 4 x {draws:,}"
+        yield f"{size}: `rb.sample` over its bare evaluations", one / density
+        yield f"{size}: the same, chains alone", chains_only[0] / density
+        yield f"{size}: two cores over one", one / two
+        yield f"{size}: the same, chains alone", chains_only[0] / chains_only[1]
+
+
+def in_new_process(name, cache):
+    """Call one of this file's functions with the given compilation caches."""
+    places = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-W", "ignore", "-c", f"import overheads; overheads.{name}"]
+    result = subprocess.run(
+        command, cwd=Path(__file__).parent, env=os.environ | places, check=True,
+        capture_output=True, text=True,
+    )  # fmt: skip
+    return float(result.stdout.split()[-1])
+
+
+def default_run(method):
+    with targets.pima_model():
+        print(seconds(lambda: pm.sample(step=method()), 1))
+
+
+def first_call():
+    times = []
+    for method in ("rb.RBMetropolis", "pm.Metropolis"):
+        with tempfile.TemporaryDirectory() as cache:
+            call = f"default_run(overheads.{method})"
+            times.append([in_new_process(call, cache) for _ in range(3)])
+    (ours, *ours_later), (theirs, *theirs_later) = times
+    yield "Pima, default run, empty caches: seconds more than `pm.Metropolis`", ours - theirs
+    yield "Pima, default run, empty caches: time over `pm.Metropolis`'s", ours / theirs
+    yield (
+        "Pima, default run, later: time over `pm.Metropolis`'s",
+        min(ours_later) / min(theirs_later),
+    )
+
+
+def long_run():
+    def resident(field):
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+    model = targets.pima_model()
+    rb.sample(model=model, **QUIET)
+    baseline = resident("VmRSS")
+    idata = rb.sample(1_000_000, chains=4, model=model, **QUIET)
+    size = sum(idata[name].nbytes for name in ("posterior", "sample_stats"))
+    print((resident("VmHWM") - baseline) / size)
+
+
+def memory():
+    with tempfile.TemporaryDirectory() as cache:
+        yield (
+            "Pima, 4 x 1,000,000: peak memory over the result's size",
+            in_new_process("long_run()", cache),
+        )
+
+
+def summary():
+    idata = rb.sample(250_000, chains=4, model=targets.normal(10)[0], **QUIET)
+    sizes = (2500, 25_000, 250_000)
+    parts = [idata.isel(draw=slice(draws)) for draws in sizes]
+    times = [seconds(lambda: rb.summary(part)) for part in parts]  # noqa: B023
+    peaks = [traced_peak(lambda: rb.summary(part)) for part in parts]  # noqa: B023
+    theirs = seconds(lambda: az.summary(parts[1]))
+    yield "normal (10), 4 x 25,000: `summary` over `az.summary`", times[1] / theirs
+    for i in (1, 2):
+        step = f"`summary`, {sizes[i]:,} draws over {sizes[i - 1]:,}"
+        yield f"{step}: time", times[i] / times[i - 1]
+        yield f"{step}: memory", peaks[i] / peaks[i - 1]
+    small = idata.isel(draw=slice(1000)).copy()
+    wide = small["posterior"]["x"][..., 0].drop_vars("x_dim_0") + xr.DataArray(
+        np.arange(1e4), dims="i"
+    )
+    small["posterior"]["wide"] = wide
+    peak = traced_peak(lambda: rb.summary(small, "wide"))
+    yield "`summary` of 10,000 elements: peak memory over their size", peak / wide.nbytes
+
+
+def main():
+    measurements = {f.__name__: f for f in (driver, first_call, memory, summary)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(measurements))
+    names = parser.parse_args().names
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    print(f"| measurement | PyMC {pm.__version__} |\n|---|---|")
+    for name in names:
+        for label, value in measurements[name]():
+            print(f"| {label} | {value:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
