@@ -12,6 +12,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import arviz as az
@@ -49,7 +50,7 @@ def driver():
     step = rb.RBMetropolis(model=model)
     logp = model.compile_fn(model.logp(), point_fn=False, mode="NUMBA").vm.jit_fn
 
-    @numba.njit
+    @numba.njit(nogil=True)
     def bare(points):
         total = 0.0
         for x in points:
@@ -59,20 +60,32 @@ def driver():
     def run(draws, **settings):
         return rb.sample(draws, chains=4, step=step, model=model, **QUIET, **settings)
 
+    def one_round(draws, points, evaluations):
+        """Time everything back to back, as a shared machine's speed drifts."""
+        alone = seconds(lambda: bare(points), 1)
+        with ThreadPoolExecutor(2) as pool:
+            paired = seconds(lambda: list(pool.map(bare, [points, points])), 1)
+        whole, chains = [], []
+        for cores in (1, 2):
+            start = time.perf_counter()
+            chains.append(run(draws, cores=cores)["posterior"].attrs["sampling_time"])
+            whole.append(time.perf_counter() - start)
+        density = alone / len(points) * evaluations
+        return {
+            "`rb.sample` over its bare evaluations": whole[0] / density,
+            "its chains alone over the same": chains[0] / density,
+            "two cores over one": whole[0] / whole[1],
+            "two cores over one, chains alone": chains[0] / chains[1],
+            "two cores over one, bare evaluations": 2 * alone / paired,
+        }
+
     for draws in (5000, 100_000):
         idata = run(draws, discard_tuned_samples=False)
-        evaluations = sum(
-            int(idata[g]["rb_evaluations"].sum()) for g in ("sample_stats", "warmup_sample_stats")
-        )
-        points = idata["sample_stats"]["rb_proposal"].values[0, :5000].copy()
-        density = seconds(lambda: bare(points), 9) / len(points) * evaluations  # noqa: B023
-        one, two = (seconds(lambda: run(draws, cores=n)) for n in (1, 2))  # noqa: B023
-        chains_only = [run(draws, cores=n)["posterior"].attrs["sampling_time"] for n in (1, 2)]
-        size = f"Pima, 4 x {draws:,}"
-        yield f"{size}: `rb.sample` over its bare evaluations", one / density
-        yield f"{size}: the same, chains alone", chains_only[0] / density
-        yield f"{size}: two cores over one", one / two
-        yield f"{size}: the same, chains alone", chains_only[0] / chains_only[1]
+        points = idata["sample_stats"]["rb_proposal"].values.reshape(-1, 2)[:200_000].copy()
+        bare(points[:1])
+        rounds = [one_round(draws, points, targets.evaluations(idata)) for _ in range(5)]
+        for label in rounds[0]:
+            yield f"Pima, 4 x {draws:,}: {label}", np.median([found[label] for found in rounds])
 
 
 def in_new_process(name, cache):

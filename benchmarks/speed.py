@@ -137,11 +137,8 @@ def ours(sample, model, truth, draws, runs, **step_args):
         idata = sample(draws, step=step, model=model, random_seed=seed, **settings, **QUIET)
         mean = rb.expectation(idata, "x")["estimate"].values
         below = rb.expectation(idata, idata["posterior"]["x"] < truth[0.95])["estimate"].values
-        cost = sum(
-            int(idata[g]["rb_evaluations"].sum()) for g in ("sample_stats", "warmup_sample_stats")
-        )
         errors = (mean - truth["mean"]) / truth["sd"], (below - 0.95) / np.sqrt(0.95 * 0.05)
-        return *np.mean(np.square(errors), axis=1), cost
+        return *np.mean(np.square(errors), axis=1), targets.evaluations(idata)
 
     def run():
         results, seconds = timed(lambda: [one_run(seed) for seed in range(runs)])

@@ -16,6 +16,12 @@ SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 PROBABILITIES = (0.5, 0.95)
 
 
+def evaluations(idata):
+    """Return the density evaluations of a run that kept its warm-up."""
+    groups = "sample_stats", "warmup_sample_stats"
+    return sum(int(idata[group]["rb_evaluations"].sum()) for group in groups)
+
+
 def truth_of(*marginals):
     """Return the means, sds and quantiles of SciPy distributions, one per coordinate."""
     truth = {p: [marginal.ppf(p) for marginal in marginals] for p in PROBABILITIES}

@@ -4,8 +4,7 @@ import inspect
 import logging
 import os
 import time
-import warnings
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from pymc.util import get_default_varnames, get_random_generator
 from rich import progress as bars
 
 from pymc_rb.reporting.arviz_versions import from_groups
-from pymc_rb.reporting.attach import attach
-from pymc_rb.reporting.reliability import ReliabilityWarning
+from pymc_rb.reporting.attach import add_estimates
 from pymc_rb.sampling.arguments import whole_number
 from pymc_rb.sampling.frozen import warn_if_frozen
 from pymc_rb.sampling.job import Job, Outputs, Progress, Segment
@@ -145,7 +143,7 @@ discard_tuned_samples, compute_convergence_checks
             assert chain is not None
             warn_if_frozen(block, chain)
         groups = storage.groups(kept, length, seconds, options.get("coords"), options.get("dims"))
-        idata = _finish(groups, model, options, compute_convergence_checks and not quiet)
+        idata = _finish(groups, model, options, compute_convergence_checks and not quiet, cores)
     if failures:
         raise ChainError(failures, idata) from failures[min(failures)]
     if idata is None:
@@ -208,14 +206,22 @@ def _run(
     return failures
 
 
-def _finish(groups: dict[str, Any], model: Any, options: dict[str, Any], check: bool) -> Any:
+def _finish(
+    groups: dict[str, Any], model: Any, options: dict[str, Any], check: bool, cores: int
+) -> Any:
+    """Attach the estimates and run PyMC's checks, side by side if there is a second core."""
     idata = from_groups(groups)
     if wanted := options.get("log_likelihood"):
         names = None if wanted is True else wanted
         idata = pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)
     # PyMC's checks need a free variable, which var_names may have left out.
-    if check and any(variable.name in groups["posterior"] for variable in model.free_RVs):
-        log_warnings(run_convergence_checks(idata, model))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # `summary` gives these
-        return attach(idata)
+    if not (check and any(variable.name in groups["posterior"] for variable in model.free_RVs)):
+        add_estimates(idata)
+        return idata
+    with ThreadPoolExecutor(1) as pool:
+        checks = pool.submit(run_convergence_checks, from_groups(groups), model)
+        if cores == 1:
+            checks.result()
+        add_estimates(idata)
+    log_warnings(checks.result())
+    return idata

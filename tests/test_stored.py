@@ -13,6 +13,16 @@ from pymc.backends.zarr import ZarrTrace
 import pymc_rb as rb
 
 
+@pytest.fixture
+def own_trace(monkeypatch):
+    """PyMC 5's ZarrTrace pickles any step's state, which numcodecs reads only on request.
+
+    These tests read nothing but the stores that they have just written.
+    """
+    if PYMC_5:
+        monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
+
+
 def assert_same_results(first, second):
     for method in METHODS:
         assert rb.summary(first, method=method).equals(rb.summary(second, method=method))
@@ -46,7 +56,7 @@ def test_files_in_released_formats_still_open(name):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_zarr_trace(tmp_path, cores):
+def test_zarr_trace(own_trace, tmp_path, cores):
     model, settings = regression_model(), {"chains": 2, "tune": 200, "cores": cores}
     trace = ZarrTrace(store=str(tmp_path / "trace.zarr"), draws_per_chunk=200)
     stored, in_memory = run(model, 600, trace=trace, **settings), run(model, 600, **settings)
@@ -56,14 +66,14 @@ def test_zarr_trace(tmp_path, cores):
 
 
 @pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")
-def test_zarr_trace_with_several_steps():
+def test_zarr_trace_with_several_steps(own_trace):
     with regression_model() as model:
         steps = [pm.Slice([model["rate"]]), rb.RBMetropolis([model["mu"]])]
     idata = run(model, 1000, chains=2, step=steps, trace=ZarrTrace(draws_per_chunk=500))
     assert_means(idata, "rate", RATE_MEAN, 0.1, METHODS)
 
 
-def test_rows_that_an_interrupted_zarr_trace_never_wrote_are_left_out():
+def test_rows_that_an_interrupted_zarr_trace_never_wrote_are_left_out(own_trace):
     def interrupt(trace, draw):
         if draw.chain == 1 and draw.draw_idx == 1250:
             raise KeyboardInterrupt

@@ -93,7 +93,7 @@ class Calibration(Estimator):
         covariance = wgh - self._refit_means[:, :, None] * wh[:, None, :]
         estimates = (wh - np.einsum("bp,bpm->bm", self._refit_lambdas, covariance)) / w
         seen = np.maximum(serial, np.sqrt((blocks - 1) * estimates.var(axis=0)))
-        return self._widened(seen, np.sqrt(self.mean(centred**2)), extreme)
+        return self._widened(seen, np.sqrt(self.mean_square(centred)), extreme)
 
     def _widened(self, seen: np.ndarray, sd: np.ndarray, extreme: np.ndarray) -> np.ndarray:
         """Allow for what the run cannot show. Both terms vanish as the run grows.

@@ -3,13 +3,20 @@
 Arrays end in the axes (chain, draw).
 """
 
+from collections.abc import Callable
+from functools import wraps
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, special
+
+from pymc_rb.estimation.weighted import run_starts
 
 MIN_DRAWS = 4
 DIAGNOSED_DRAWS = 20_000
+LONG_SERIES = 50_000
+
+Statistic = Callable[[np.ndarray], np.ndarray]
 
 
 class Mixing(NamedTuple):
@@ -17,6 +24,18 @@ class Mixing(NamedTuple):
 
     r_hat: np.ndarray
     ess: np.ndarray
+
+
+def _few_at_a_time(statistic: Statistic) -> Statistic:
+    """Take long series one by one, which keeps the temporaries in cache."""
+
+    @wraps(statistic)
+    def apply(series: np.ndarray) -> np.ndarray:
+        if series.ndim == 3 and len(series) and series[0].size > LONG_SERIES:
+            return np.array([statistic(one) for one in series])
+        return statistic(series)
+
+    return apply
 
 
 def split(series: np.ndarray) -> np.ndarray:
@@ -27,9 +46,16 @@ def split(series: np.ndarray) -> np.ndarray:
 
 def rank_normalize(series: np.ndarray) -> np.ndarray:
     """Replace values by the normal scores of their pooled ranks."""
-    pooled = series.reshape(*series.shape[:-2], -1)
-    ranks = stats.rankdata(pooled, axis=-1)
-    return special.ndtri((ranks - 3 / 8) / (pooled.shape[-1] + 1 / 4)).reshape(series.shape)
+    size = series.shape[-2] * series.shape[-1]
+    scores = np.empty(series.shape)
+    for values, out in zip(series.reshape(-1, size), scores.reshape(-1, size), strict=True):
+        starts = run_starts(values)
+        lengths = np.diff(starts, append=size)
+        _, level = np.unique(values[starts], return_inverse=True)
+        ties = np.bincount(level, lengths)
+        ranks = np.cumsum(ties) - (ties - 1) / 2
+        out[:] = np.repeat(special.ndtri((ranks - 3 / 8) / (size + 1 / 4))[level], lengths)
+    return scores
 
 
 def ess(series: np.ndarray) -> np.ndarray:
@@ -66,6 +92,7 @@ def ess(series: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(total[..., 0]), result, np.nan)
 
 
+@_few_at_a_time
 def standard_error(series: np.ndarray) -> np.ndarray:
     """Return the Monte Carlo standard error of the mean."""
     if series.shape[-1] < MIN_DRAWS:
@@ -73,6 +100,7 @@ def standard_error(series: np.ndarray) -> np.ndarray:
     return np.sqrt(series.var(axis=(-2, -1), ddof=1) / ess(series))
 
 
+@_few_at_a_time
 def r_hat(series: np.ndarray) -> np.ndarray:
     """Return the larger of the rank-normalized split R-hats of the values and of their spread."""
     if series.shape[-1] < MIN_DRAWS:

@@ -4,6 +4,8 @@ import numpy as np
 
 from pymc_rb.estimation.convergence import standard_error
 
+FEWEST_BATCHES = 4096
+
 
 class Estimator:
     """Weights of mean 1 over (chain, draw), the method's name, and why it was used."""
@@ -13,10 +15,20 @@ class Estimator:
 
     def mean(self, h: np.ndarray) -> np.ndarray:
         """Return the weighted mean of each series in h, of shape (series, chain, draw)."""
-        first = h[:, :1, :1]  # taken out so that a constant's mean is exact
-        flat = (h - first).reshape(len(h), -1)
-        return first[:, 0, 0] + flat @ self.weights.ravel() / self.weights.size
+        flat = h.reshape(len(h), -1)
+        constant = flat.min(axis=1) == flat.max(axis=1)  # whose mean must come out exact
+        return np.where(constant, flat[:, 0], flat @ self.weights.ravel() / self.weights.size)
+
+    def mean_square(self, h: np.ndarray) -> np.ndarray:
+        """Return the weighted mean of each series' squares."""
+        return np.einsum("mcd,mcd,cd->m", h, h, self.weights) / self.weights.size
 
     def mcse(self, centred: np.ndarray) -> np.ndarray:
         """Return the standard error of each weighted mean, given the series less that mean."""
-        return standard_error(self.weights * centred)
+        length = centred.shape[-1] // FEWEST_BATCHES
+        if self.method == "plain" or length < 4:  # "plain" must be exactly ArviZ's
+            return standard_error(self.weights * centred)
+        # Means of short batches have the same error, and far fewer terms to transform.
+        starts = np.arange(0, centred.shape[-1], length)
+        sums = np.array([np.add.reduceat(self.weights * one, starts, axis=-1) for one in centred])
+        return standard_error(sums) * len(starts) / centred.shape[-1]

@@ -23,12 +23,7 @@ class Estimate(NamedTuple):
 
 def mean(estimator: Estimator, h: np.ndarray) -> Estimate:
     """Estimate the means."""
-    size, estimate = estimator.weights.size, estimator.mean(h)
-    centred = h - estimate[:, None, None]
-    mcse = estimator.mcse(centred)
-    variance = _variance(estimator, centred)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return Estimate(estimate, mcse, np.where(mcse == 0, size, variance / mcse**2))
+    return _mean_in_place(estimator, np.array(h, dtype=np.float64))
 
 
 def sd(estimator: Estimator, h: np.ndarray) -> np.ndarray:
@@ -39,7 +34,10 @@ def sd(estimator: Estimator, h: np.ndarray) -> np.ndarray:
 def mean_and_sd(estimator: Estimator, h: np.ndarray) -> tuple[Estimate, Estimate]:
     """Estimate the means, and the sds with errors by the delta method."""
     count = len(h)
-    both = mean(estimator, np.concatenate([h, (h - estimator.mean(h)[:, None, None]) ** 2]))
+    stacked = np.concatenate([h, h])
+    stacked[count:] -= estimator.mean(h)[:, None, None]
+    stacked[count:] **= 2
+    both = _mean_in_place(estimator, stacked)
     square, error, ess = (values[count:] for values in both)
     spread = np.sqrt(square * _bessel(estimator))
     error = error / (2 * np.where(spread > 0, spread, 1.0))
@@ -51,7 +49,7 @@ def quantile(
 ) -> Estimate:
     """Estimate a quantile. Its error is that of the probability below it, carried to h's scale."""
     estimate = np.array([sample.quantile(probability) for sample in samples])
-    ess = mean(estimator, (h <= estimate[:, None, None]).astype(float)).ess
+    ess = mean(estimator, h <= estimate[:, None, None]).ess
     # Few distinct draws lie within one calibrated error, so the slope is read over two.
     reach = 2.0 if estimator.method == "calibrated" else 1.0
     mcse = np.full(len(h), np.nan)
@@ -66,7 +64,7 @@ def quantile(
 
 def bulk_ess(estimator: Estimator, h: np.ndarray) -> np.ndarray:
     """Return the ESS of the rank-normalized values."""
-    return mean(estimator, convergence.rank_normalize(h)).ess
+    return _mean_in_place(estimator, convergence.rank_normalize(h)).ess
 
 
 def gain(plain_mcse: np.ndarray, mcse: np.ndarray) -> np.ndarray:
@@ -75,11 +73,21 @@ def gain(plain_mcse: np.ndarray, mcse: np.ndarray) -> np.ndarray:
         return np.where(plain_mcse == mcse, 1.0, (plain_mcse / mcse) ** 2)
 
 
+def _mean_in_place(estimator: Estimator, h: np.ndarray) -> Estimate:
+    """Estimate the means, centring h to spare a copy."""
+    estimate = estimator.mean(h)
+    h -= estimate[:, None, None]
+    estimate += estimator.mean(h)  # what rounding lost, if the values are far from 0
+    mcse = estimator.mcse(h)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = np.where(mcse == 0, estimator.weights.size, _variance(estimator, h) / mcse**2)
+    return Estimate(estimate, mcse, ess)
+
+
 def _bessel(estimator: Estimator) -> float:
     size = estimator.weights.size
     return size / (size - 1) if size > 1 else np.nan
 
 
 def _variance(estimator: Estimator, centred: np.ndarray) -> np.ndarray:
-    squares = np.einsum("mcd,mcd,cd->m", centred, centred, estimator.weights)
-    return squares / estimator.weights.size * _bessel(estimator)
+    return estimator.mean_square(centred) * _bessel(estimator)

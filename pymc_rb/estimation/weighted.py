@@ -3,12 +3,19 @@
 import numpy as np
 
 
+def run_starts(values: np.ndarray) -> np.ndarray:
+    """Return where each run of equal values begins. Most draws repeat, so runs sort faster."""
+    return np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+
+
 class WeightedSample:
     """Finite values with non-negative weights of mean 1."""
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         values, weights = np.ravel(values), np.ravel(weights)
         self.size = len(values)
+        starts = run_starts(values)
+        values, weights = values[starts], np.add.reduceat(weights, starts)
         order = np.argsort(values)
         order = order[weights[order] > 0]
         self.values = values[order]

@@ -32,6 +32,13 @@ def attach(idata: Any) -> Any:
     --------
     >>> attach(idata)["rb_estimates"]["slope"].sel(estimator="auto", statistic="mean")
     """
+    draws, plain = add_estimates(idata)
+    warn_if_unreliable(draws, "auto", {n: {"chain_ess": plain[n]["ess_mean"]} for n in plain})
+    return idata
+
+
+def add_estimates(idata: Any) -> tuple[Draws, dict[Any, Columns]]:
+    """Do `attach`'s work without its warnings; return the draws and their plain estimates."""
     posterior = in_draw_order(get_group(idata, "posterior"), "The posterior")
     numeric = [
         name
@@ -51,15 +58,13 @@ def attach(idata: Any) -> Any:
         if method not in results:
             results[method] = draws.evaluate(method, _compute, _NUMBERS)
     draws.used = auto_used
-    plain = results["plain"]
-    warn_if_unreliable(draws, "auto", {n: {"chain_ess": plain[n]["ess_mean"]} for n in plain})
 
     set_group(idata, GROUP, _estimates(draws, results, [*methods, "auto"]).assign_attrs(attrs))
     stats = get_group(idata, "sample_stats")
     dropped = {dim: 0 for dim in SAMPLE_DIMS if dim not in stats.dims}
     stats = stats.assign({DEFAULT_WEIGHT: default_weight.isel(dropped)})
     set_group(idata, "sample_stats", stats)
-    return idata
+    return draws, results["plain"]
 
 
 def _compute(estimator: Estimator, h: np.ndarray) -> Columns:
