@@ -15,8 +15,12 @@ import numpy as np
 import pymc as pm
 import targets
 import xarray as xr
+from scipy import stats
 
 import pymc_rb as rb
+from pymc_rb.estimation import statistics
+from pymc_rb.estimation.weighted import WeightedSample
+from pymc_rb.reporting.draws import Draws, select_variables, series_of
 
 METHODS = ("plain", "rb", "rb_cv", "calibrated", "auto")
 STATISTICS = ("mean", "sd", *targets.PROBABILITIES)
@@ -31,7 +35,7 @@ class Case:
     runs: int = 200
     step: dict = field(default_factory=dict)
     starts: tuple = ()
-    beside: bool = False
+    beside: str = ""  # the variables that Slice samples
     thin: int = 1
 
 
@@ -43,12 +47,18 @@ WELL_MIXED = {
     "log-gamma (2)": Case(targets.log_gamma, runs=400),
     "eight schools (10)": Case(targets.eight_schools, 5000, runs=100),
     "counts (2)": Case(targets.counts),
+    "indicators (8)": Case(targets.indicators, 2000),
+    "normal (1), Cauchy independence": Case(
+        partial(targets.normal, 1),
+        runs=400,
+        step={"proposal": rb.IndependentProposal(stats.cauchy(0, 0.25))},
+    ),
 }
 HARD = {
     "banana (2)": Case(targets.banana, runs=400),
     "two modes, 4 sd apart": Case(partial(targets.two_modes, 4)),
     "two modes, 8 sd apart": Case(partial(targets.two_modes, 8)),
-    "chains that disagree": Case(partial(targets.two_modes, 40), starts=(0, 0, 0, 40), runs=100),
+    "chains that disagree": Case(partial(targets.two_modes, 40), starts=(0, 0, 0, 40), runs=30),
     "Student t4 (2)": Case(partial(targets.student, 4)),
     "Cauchy (2)": Case(partial(targets.student, 1)),
     "funnel (5)": Case(targets.funnel, 5000, runs=100),
@@ -60,7 +70,8 @@ HARD = {
     "log-gamma, one chain": Case(targets.log_gamma, chains=1, runs=400),
     "log-gamma, thinned by 5": Case(targets.log_gamma, 5000, thin=5),
     "a coordinate never moves": Case(targets.one_frozen),
-    "beside Slice": Case(targets.coupled, runs=100, beside=True),
+    "beside Slice": Case(targets.coupled, 500, runs=100, beside="other"),
+    "Slice moves it too": Case(targets.coupled, 500, runs=100, beside="ours other"),
 }
 CHOICE_OF_K = {
     f"{name}, k={k}": Case(target, runs=400, step={"k": k, "control_variate": False})
@@ -78,7 +89,7 @@ def sample(case, model, seed):
     if case.beside:
         steps = [
             rb.RBMetropolis([model["ours"]], model=model),
-            pm.Slice([model["other"]], model=model),
+            pm.Slice([model[name] for name in case.beside.split()], model=model),
         ]
         return pm.sample(case.draws, step=steps, **settings | {"tune": 300})
     if case.starts:
@@ -86,14 +97,14 @@ def sample(case, model, seed):
     return rb.sample(case.draws, **case.step, **settings).isel(draw=slice(None, None, case.thin))
 
 
-def estimates(idata, method):
-    """Return [statistic, estimate or MCSE, coordinate]."""
-    x = idata["posterior"]["x"][:, :, :MOST_COORDINATES]
-    table = rb.summary(idata, "x", coords={x.dims[2]: x[x.dims[2]].values}, method=method)
-    rows = [table[[name, f"mcse_{name}"]].to_numpy().T for name in ("mean", "sd")]
-    for q in targets.PROBABILITIES:
-        rows.append(rb.quantile(idata, x, q, method)[["estimate", "mcse"]].to_array().values)
-    return np.array(rows)
+def estimates(estimator, x):
+    """Return [statistic, estimate or MCSE, coordinate], as `summary` and `quantile` find them.
+
+    Going through those would calibrate each run three times.
+    """
+    samples = [WeightedSample(values, estimator.weights) for values in x]
+    quantiles = [statistics.quantile(estimator, x, samples, q) for q in targets.PROBABILITIES]
+    return [found[:2] for found in (*statistics.mean_and_sd(estimator, x), *quantiles)]
 
 
 def measure(name, seed):
@@ -108,12 +119,11 @@ def measure(name, seed):
     results, calibrated = defaultdict(list), []
     for first in range(0, case.chains * case.runs, case.chains):
         idata = everything.isel(chain=slice(first, first + case.chains))
+        draws = Draws(idata, select_variables(idata, "x"))
+        x = series_of(draws.data["x"])[:MOST_COORDINATES].astype(float, order="C")
         for method in (m for m in METHODS if has_cv or m != "rb_cv"):
-            if method == "auto":  # it is always one of the others
-                calibrated.append(rb.weights(idata).attrs["method"] == "calibrated")
-                results[method].append(results["calibrated" if calibrated[-1] else "plain"][-1])
-            else:
-                results[method].append(estimates(idata, method))
+            results[method].append(estimates(draws.estimator(method), x))
+        calibrated.append(draws.estimator("auto").method == "calibrated")
 
     def squared_error(method):
         return ((np.array(results[method])[:, :, 0] - truth) ** 2).mean(axis=0)
@@ -133,8 +143,8 @@ def measure(name, seed):
             "least": float(ratios.min()),
             "cover": covered.mean("dim_1").values,
         }
-    stats = everything["sample_stats"]
-    cost = sum(float(stats[v].mean()) for v in stats.data_vars if v.startswith("rb_evaluations"))
+    record = everything["sample_stats"]
+    cost = sum(float(record[v].mean()) for v in record.data_vars if v.startswith("rb_evaluations"))
     return rows, np.mean(calibrated), cost
 
 

@@ -29,6 +29,11 @@ def truth_of(*marginals):
     return {key: np.array(value) for key, value in truth.items()}
 
 
+def discrete_truth(*marginals):
+    """Leave out the quantiles, whose estimates are mostly exact or off by a whole step."""
+    return truth_of(*marginals) | dict.fromkeys(PROBABILITIES, np.full(len(marginals), np.nan))
+
+
 def truth_from(points, weights=None):
     """Return the same from weighted quasi-Monte Carlo points."""
     weights = np.ones(len(points)) if weights is None else weights
@@ -158,8 +163,14 @@ def hard_boundary():
 def counts():
     with pm.Model() as model:
         pm.Poisson("x", [3.0, 20.0])
-    truth = truth_of(stats.poisson(3), stats.poisson(20))
-    return model, truth | dict.fromkeys(PROBABILITIES, np.full(2, np.nan))
+    return model, discrete_truth(stats.poisson(3), stats.poisson(20))
+
+
+def indicators():
+    p = np.linspace(0.05, 0.4, 8)
+    with pm.Model() as model:
+        pm.Bernoulli("x", p)
+    return model, discrete_truth(*map(stats.bernoulli, p))
 
 
 def one_frozen():

@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 import time
+import warnings
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_default_varnames, get_random_generator
 from rich import progress as bars
 
-from pymc_rb.reporting.arviz_versions import from_groups
+from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
 from pymc_rb.sampling.arguments import whole_number
 from pymc_rb.sampling.frozen import warn_if_frozen
@@ -63,6 +64,7 @@ def sample(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     idata_kwargs: dict[str, Any] | None = None,
+    return_inferencedata: bool = True,
     mp_ctx: Any = None,
     executor: Executor | None = None,
     step: RBMetropolis | None = None,
@@ -80,6 +82,8 @@ discard_tuned_samples, compute_convergence_checks
         As for `pm.sample`. Compiled densities run in threads, black boxes in processes.
     idata_kwargs : dict, optional
         May hold "coords", "dims", "include_transformed" and "log_likelihood".
+    return_inferencedata : bool
+        Must be True.
     mp_ctx : str or context, optional
         Use processes, started this way.
     executor : concurrent.futures.Executor, optional
@@ -107,6 +111,8 @@ discard_tuned_samples, compute_convergence_checks
             f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
             "For Dask, pass client.get_executor()."
         )
+    if not return_inferencedata:
+        raise ValueError("pymc_rb.sample returns only ArviZ data. Use pm.sample for a MultiTrace.")
     options = idata_kwargs or {}
     if unknown := [key for key in options if key not in _IDATA_OPTIONS]:
         raise ValueError(f"idata_kwargs may hold {_IDATA_OPTIONS}, not {unknown}. Use pm.sample.")
@@ -143,7 +149,12 @@ discard_tuned_samples, compute_convergence_checks
             assert chain is not None
             warn_if_frozen(block, chain)
         groups = storage.groups(kept, length, seconds, options.get("coords"), options.get("dims"))
-        idata = _finish(groups, model, options, compute_convergence_checks and not quiet, cores)
+        idata = from_groups(groups)
+        try:
+            _finish(idata, model, options, compute_convergence_checks and not quiet, cores)
+        except Exception as error:  # the draws were paid for
+            message = f"The draws are returned, but finishing the result failed with {error!r}."
+            warnings.warn(message, UserWarning, stacklevel=2)
     if failures:
         raise ChainError(failures, idata) from failures[min(failures)]
     if idata is None:
@@ -193,11 +204,15 @@ def _run(
         phase = "Tuning" if np.any(storage.done < job.tune) else "Sampling"
         bar.update(task, completed=int(storage.done.sum()), description=phase)
 
+    def on_failure(chain: int, error: Exception) -> None:
+        failures[chain] = error
+        _log.error(f"Chain {chain} failed with {error!r}. Any others go on.")
+
     try:
         if show:
             bar.start()
         with workers_for(job, cores, executor, mp_ctx) as workers:
-            run_chains(workers, storage.progress, length, on_segment, failures)
+            run_chains(workers, storage.progress, length, on_segment, on_failure)
     except KeyboardInterrupt:
         _log.warning("Sampling was interrupted.")
     finally:
@@ -206,22 +221,19 @@ def _run(
     return failures
 
 
-def _finish(
-    groups: dict[str, Any], model: Any, options: dict[str, Any], check: bool, cores: int
-) -> Any:
+def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores: int) -> None:
     """Attach the estimates and run PyMC's checks, side by side if there is a second core."""
-    idata = from_groups(groups)
-    if wanted := options.get("log_likelihood"):
-        names = None if wanted is True else wanted
-        idata = pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)
     # PyMC's checks need a free variable, which var_names may have left out.
-    if not (check and any(variable.name in groups["posterior"] for variable in model.free_RVs)):
-        add_estimates(idata)
-        return idata
+    check = check and any(variable.name in idata["posterior"] for variable in model.free_RVs)
+    unchanging = from_groups(
+        {name: get_group(idata, name) for name in ("posterior", "sample_stats")}
+    )
     with ThreadPoolExecutor(1) as pool:
-        checks = pool.submit(run_convergence_checks, from_groups(groups), model)
+        checks = pool.submit(lambda: run_convergence_checks(unchanging, model) if check else [])
         if cores == 1:
             checks.result()
         add_estimates(idata)
     log_warnings(checks.result())
-    return idata
+    if wanted := options.get("log_likelihood"):
+        names = None if wanted is True else wanted
+        pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)

@@ -73,10 +73,3 @@ class Record:
     def thinned(self) -> bool:
         """Whether rows are missing throughout, as opposed to one stretch cut out."""
         return bool((np.count_nonzero(~self.consecutive, axis=1) > 1).any())
-
-    @property
-    def drawn_position(self) -> np.ndarray:
-        """The position of the draw itself: beside other steps, the row's move came first."""
-        if not self.beside.any():
-            return self.position
-        return np.where((self.beside & self.accepted)[..., None], self.proposal, self.position)

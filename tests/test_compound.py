@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from helpers import assert_means, run
 
 import pymc_rb as rb
@@ -62,6 +63,22 @@ def test_steps_that_own_the_same_variable(model, second, tune):
             "itself": lambda: first,
         }[second]()
     check(run(model, 3000, step=[first, other], tune=tune))
+
+
+def test_calibration_beside_another_step_lowers_the_true_error():
+    with pm.Model() as model:
+        a, b = pm.Normal("a"), pm.Normal("b")
+        steps = [rb.RBMetropolis([v], scaling=2.4, tune=False) for v in (a, b)]
+    idata = run(model, 500, step=steps, chains=200, tune=20)
+    h = xr.concat([idata["posterior"][name] for name in "ab"], "i")
+    h = xr.concat([h, h**2 - 1], "i")
+    pairs = [h.isel(chain=[c, c + 1]) for c in range(0, 200, 2)]
+    plain, ours = (
+        np.array([rb.expectation(idata, pair, method)["estimate"] for pair in pairs]) ** 2
+        for method in ("plain", "calibrated")
+    )
+    saving = (plain - ours).mean(axis=1)
+    assert saving.mean() > 2 * saving.std() / np.sqrt(len(saving))
 
 
 def test_a_step_that_overwrites_the_point_in_place_is_noticed(model):

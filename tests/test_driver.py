@@ -155,6 +155,12 @@ def test_bad_arguments(model, arguments, error, message):
         drive(model, **arguments)
 
 
+def test_draws_survive_a_failure_after_sampling(model):
+    with pytest.warns(UserWarning, match="The draws are returned"):
+        idata = drive(model, 100, var_names=["total"], idata_kwargs={"log_likelihood": True})
+    assert idata["posterior"]["total"].shape == (4, 100)
+
+
 def test_a_random_deterministic_is_refused():
     with pm.Model() as model:
         pm.Deterministic("noisy", pm.Normal("x") + pm.Normal.dist())

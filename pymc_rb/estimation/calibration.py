@@ -80,7 +80,7 @@ class Calibration(Estimator):
             batch_wh[:, where] = np.add.reduceat(weighted, starts, axis=1)
             w[block] += self.base[chain, rows].sum()
             wh[block] += batch_wh[:, where].sum(axis=1)
-            wgh[block] += self.controls.at_draws(chain, rows) @ weighted.T
+            wgh[block] += self.controls.values(chain, rows) @ weighted.T
             exposed = np.abs(centred[:, chain, rows]) * self.controls.exposure(chain, rows)
             np.maximum(extreme, exposed.max(axis=1), out=extreme)
 

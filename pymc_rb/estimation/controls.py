@@ -22,7 +22,6 @@ RICH_MISFIT = 0.35  # past this, extra features bring more bias, so they need mo
 @dataclass(frozen=True)
 class _BlockControls:
     record: Record
-    drawn: np.ndarray
     features: Features
     stand_in: StandIn | None
 
@@ -55,12 +54,12 @@ class Controls:
             if stand_in is not None and features.squares:
                 penalty = max(1.0, stand_in.misfit / RICH_MISFIT) ** 2
                 features = features.enriched(min(ess / penalty, moves))
-            blocks.append(_BlockControls(record, record.drawn_position, features, stand_in))
+            blocks.append(_BlockControls(record, features, stand_in))
         return cls(blocks)
 
-    def at_draws(self, chain: int, rows: slice) -> np.ndarray:
-        """Return G at the draws."""
-        return _stack([block.features(block.drawn[chain, rows]) for block in self._blocks])
+    def values(self, chain: int, rows: slice | np.ndarray) -> np.ndarray:
+        """Return G where the rows' moves began: beside other steps, just before the draw."""
+        return _stack([b.features(b.record.position[chain, rows]) for b in self._blocks])
 
     def exposure(self, chain: int, rows: slice) -> np.ndarray | float:
         """Return how little the stand-in vouches for the draws: 0 to 1, and halfway without one."""
@@ -68,12 +67,8 @@ class Controls:
             return 0.5
         return self.stand_in.shortfall(self._blocks[0].record, chain, rows) ** 2
 
-    def before_moves(self, chain: int, rows: np.ndarray) -> np.ndarray:
-        """Return G where the rows' moves began, which beside other steps is a draw earlier."""
-        return _stack([b.features(b.record.position[chain, rows]) for b in self._blocks])
-
     def series(self, chain: int, rows: slice, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return G at the draws, and U."""
+        """Return G and U."""
         values, controls = [], []
         for block in self._blocks:
             record, features, at = block.record, block.features, (chain, rows)
@@ -87,7 +82,7 @@ class Controls:
                 controls.append(
                     block.stand_in.control(record, chain, rows, weights, features, here, change)
                 )
-            values.append(here if block.drawn is record.position else features(block.drawn[at]))
+            values.append(here)
         return _stack(values), _stack(controls)
 
 

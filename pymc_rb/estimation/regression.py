@@ -64,7 +64,7 @@ class Regression:
             block = stretch.block
             blocks[block] = blocks[block].combined(sums) if block in blocks else sums
             ends = np.append(stretch.rows.start + stretch.starts, stretch.rows.stop)
-            at_ends = controls.before_moves(stretch.chain, np.minimum(ends, weights.shape[1] - 1))
+            at_ends = controls.values(stretch.chain, np.minimum(ends, weights.shape[1] - 1))
             totals = [np.add.reduceat(series, stretch.starts, 1) for series in (w[None], wg, u)]
             rows.append(np.concatenate([*totals, np.diff(at_ends, axis=1)]))
         self._blocks = list(blocks.values())

@@ -34,7 +34,7 @@ def tilt(
         reached, jacobian = np.eye(len(wanted))[0] + moments @ coefficients, moments.copy()
         for stretch in batches.stretches():
             at = stretch.chain, stretch.rows
-            g = controls.at_draws(*at) - fit.mean[:, None]
+            g = controls.values(*at) - fit.mean[:, None]
             linear = 1 + coefficients[0] + coefficients[1:] @ g
             tilted[at] = weights[at] * linear
             bent = np.flatnonzero(linear < KNEE)

@@ -95,7 +95,7 @@ class Sampler:
         chain.beside = bool(self.block.others)
         self.place(chain, x)
         if isinstance(self.proposal, Independent):
-            self.proposal.check_reach(x, partial(self._logp_within, chain))
+            self.proposal.check_reach(x, partial(self._probe, chain))
         return chain
 
     def place(self, chain: Chain, x: np.ndarray) -> None:
@@ -134,12 +134,15 @@ class Sampler:
         chain.draws += 0 if tuning else count
         return drawn, rows
 
-    def _logp_within(self, chain: Chain, x: np.ndarray) -> float:
+    def _probe(self, chain: Chain, x: np.ndarray) -> float:
         values = x[chain.limits.coordinate]
         if not ((chain.limits.lower <= values) & (values < chain.limits.upper)).all():
             return -np.inf
         chain.unrecorded_evaluations += 1
-        return self.density(x)
+        try:
+            return self.density(x)
+        except Exception:  # a black box need not cope where no proposal goes
+            return -np.inf
 
     def _end_tuning(self, chain: Chain) -> None:
         if chain.logp == -np.inf:

@@ -64,9 +64,9 @@ def workers_for(
 
 def run_chains(
     workers: Workers, chains: list[Progress], length: int,
-    on_segment: Callable[[int, Segment], None], failures: dict[int, Exception],
+    on_segment: Callable[[int, Segment], None], on_failure: Callable[[int, Exception], None],
 ) -> None:  # fmt: skip
-    """Run every chain to `length` draws. One that fails goes into `failures`; the rest go on."""
+    """Run every chain to `length` draws. If one fails, the rest go on."""
     waiting = deque(enumerate(chains))
     running: dict[futures.Future, int] = {}
     try:
@@ -76,7 +76,7 @@ def run_chains(
                 try:
                     running[workers.submit(progress)] = index
                 except Exception as error:
-                    failures[index] = error
+                    on_failure(index, error)
             # The timeout lets Ctrl-C through on every platform.
             finished, _ = futures.wait(running, 0.25, futures.FIRST_COMPLETED)
             for future in finished:
@@ -84,10 +84,10 @@ def run_chains(
                 try:
                     outcome = future.result()
                 except Exception as error:
-                    failures[index] = error
+                    on_failure(index, error)
                     continue
                 if isinstance(outcome, Failure):
-                    failures[index] = outcome.exception()
+                    on_failure(index, outcome.exception())
                     continue
                 on_segment(index, outcome)
                 if outcome.progress.done < length:
