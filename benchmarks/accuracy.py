@@ -58,7 +58,9 @@ HARD = {
     "banana (2)": Case(targets.banana, runs=400),
     "two modes, 4 sd apart": Case(partial(targets.two_modes, 4)),
     "two modes, 8 sd apart": Case(partial(targets.two_modes, 8)),
-    "chains that disagree": Case(partial(targets.two_modes, 40), starts=(0, 0, 0, 40), runs=30),
+    "chains started in modes 40 sd apart": Case(
+        partial(targets.two_modes, 40), starts=(0, 0, 0, 40), runs=30
+    ),
     "Student t4 (2)": Case(partial(targets.student, 4)),
     "Cauchy (2)": Case(partial(targets.student, 1)),
     "funnel (5)": Case(targets.funnel, 5000, runs=100),

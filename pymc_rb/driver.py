@@ -5,7 +5,7 @@ import logging
 import os
 import time
 import warnings
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -229,7 +229,9 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
         {name: get_group(idata, name) for name in ("posterior", "sample_stats")}
     )
     with ThreadPoolExecutor(1) as pool:
-        checks = pool.submit(lambda: run_convergence_checks(unchanging, model) if check else [])
+        checks: Future = pool.submit(
+            lambda: run_convergence_checks(unchanging, model) if check else []
+        )
         if cores == 1:
             checks.result()
         add_estimates(idata)
