@@ -170,7 +170,8 @@ def main():
     draws = 10_000 if arguments.quick else 500_000
     tables = normal_tables(draws) | exponential_tables(draws) | pima_tables(draws // 2)
     for name, ours in tables.items():
-        sources = {"ours": ours, "exact": EXACT.get(name), "published": PUBLISHED[name]}
+        reference = "simulated" if name[0] == "6" else "exact"
+        sources = {"ours": ours, reference: EXACT.get(name), "published": PUBLISHED[name]}
         sources = {label: source for label, source in sources.items() if source}
         rows = {key: [source[key] for source in sources.values()] for key in ours}
         print_table(f"Table {name}", ["mu" if name[0] == "5" else "tau", *sources], rows)
