@@ -70,9 +70,11 @@ def driver():
             start = time.perf_counter()
             chains.append(run(draws, cores=cores)["posterior"].attrs["sampling_time"])
             whole.append(time.perf_counter() - start)
+        unchecked = seconds(lambda: run(draws, cores=1, compute_convergence_checks=False), 1)
         density = alone / len(points) * evaluations
         return {
             "`rb.sample` over its bare evaluations": whole[0] / density,
+            "the same without PyMC's convergence checks": unchecked / density,
             "its chains alone over the same": chains[0] / density,
             "two cores over one": whole[0] / whole[1],
             "two cores over one, chains alone": chains[0] / chains[1],

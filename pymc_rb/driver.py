@@ -14,6 +14,7 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_default_varnames, get_random_generator
 from rich import progress as bars
+from threadpoolctl import threadpool_limits
 
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
@@ -228,7 +229,8 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
     unchanging = from_groups(
         {name: get_group(idata, name) for name in ("posterior", "sample_stats")}
     )
-    with ThreadPoolExecutor(1) as pool:
+    # The matrices are small, so BLAS threads would only spin on the other core.
+    with threadpool_limits(limits=1), ThreadPoolExecutor(1) as pool:
         checks: Future = pool.submit(
             lambda: run_convergence_checks(unchanging, model) if check else []
         )
