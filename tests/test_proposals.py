@@ -10,13 +10,13 @@ import pymc_rb as rb
 
 
 class Multiply:
-    """Asymmetric, and drifting upwards."""
+    """Asymmetric, and drifting downwards."""
 
     def propose(self, x, rng):
-        return x * rng.lognormal(0.2, 0.6, x.shape)
+        return x * rng.lognormal(-0.2, 0.6, x.shape)
 
     def logpdf(self, y, x):
-        return np.sum(-np.log(y) - (np.log(y / x) - 0.2) ** 2 / 0.72)
+        return np.sum(-np.log(y) - (np.log(y / x) + 0.2) ** 2 / 0.72)
 
 
 def gamma_model(**options):
@@ -28,7 +28,7 @@ def gamma_model(**options):
 @pytest.mark.parametrize("options", [{}, {"default_transform": None}], ids=["log", "untransformed"])
 @pytest.mark.parametrize(
     "proposal",
-    [rb.IndependentProposal(stats.t(3, loc=2, scale=2)), Multiply()],
+    [rb.IndependentProposal(stats.t(3, loc=0.5, scale=1.5)), Multiply()],
     ids=["independent", "own"],
 )
 def test_proposals_work_on_the_variables_own_scale(options, proposal):
@@ -54,6 +54,15 @@ def test_interval_transforms_with_a_parameter_per_coordinate():
 def test_multivariate(dist):
     idata = drive(normal_model(2), 5000, proposal=rb.IndependentProposal(dist))
     assert_means(idata, lambda p: p["x"] ** 2, 1, 0.05)
+
+
+def test_an_untransformed_simplex_takes_only_a_proposal_that_stays_on_it():
+    with pm.Model() as model:
+        pm.Dirichlet("w", np.array([2.0, 3, 5]), default_transform=None)
+    idata = drive(model, proposal=rb.IndependentProposal(stats.dirichlet([2, 2, 2])))
+    assert_means(idata, "w", [0.2, 0.3, 0.5], 0.01)
+    with pytest.raises(ValueError, match="leave the simplex"):
+        rb.RBMetropolis(model=model)
 
 
 def test_discrete():

@@ -49,6 +49,6 @@ def _format(column: Any, row: dict[Any, Any]) -> str:
     if error is None and name.startswith(_IN_UNITS):  # interval ends are far less precise
         error = 10 * row.get("mcse_mean", row.get("mcse_median", math.nan))
     if not (isinstance(error, float) and 0 < error < math.inf and value):
-        return f"{value:.5g}"
+        return f"{value:.4g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
     return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".")

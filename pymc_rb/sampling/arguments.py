@@ -60,6 +60,13 @@ def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Ind
 
 def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: bool) -> RandomWalk:
     """Return the walk whose steps are ``scaling * proposal_dist(S)()``, as in `pm.Metropolis`."""
+    for variable in block.variables:
+        if block.family(variable) == "dirichlet" and block.transform(variable) is None:
+            raise ValueError(
+                f"{variable.name!r} has no transform, and a random walk would leave the simplex "
+                "without its density noticing. Keep the default transform, or pass a proposal= "
+                "that stays on the simplex."
+            )
     scaling = _positive_vector("scaling", scaling, block.size)
     S = np.asarray(1.0 if S is None else S, dtype=float)
     if S.ndim == 2:

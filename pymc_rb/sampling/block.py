@@ -54,7 +54,7 @@ class Block:
         self.row_start = np.arange(self.size)
         self.row_length = np.ones(self.size, dtype=int)
         for variable, shape, where in zip(variables, self.shapes, self.slices, strict=True):
-            kind = _KINDS.get(self._family(variable), Kind.COUNT)
+            kind = _KINDS.get(self.family(variable), Kind.COUNT)
             self.kinds[where] = Kind.REAL if variable.dtype.startswith("float") else kind
             if kind == Kind.CELL:
                 self.row_length[where] = shape[-1]
@@ -106,11 +106,12 @@ class Block:
         limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         return Limits(limited, lower[limited], upper[limited], wraps[limited])
 
-    def _family(self, variable: Any) -> str:
+    def family(self, variable: Any) -> str:
+        """Return PyTensor's name for a value variable's distribution."""
         return getattr(self.model.values_to_rvs[variable].owner.op, "name", None) or ""
 
     def _range(self, variable: Any) -> tuple[Any, Any]:
-        family, node = self._family(variable), self.model.values_to_rvs[variable].owner
+        family, node = self.family(variable), self.model.values_to_rvs[variable].owner
 
         def parameter(index: int, otherwise: float) -> Any:
             value = node.op.dist_params(node)[index]

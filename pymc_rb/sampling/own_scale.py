@@ -63,8 +63,9 @@ def _transformed(block: Block, variable: Any, value: Any) -> tuple[Any, Any, Any
             return forward, backward, jacobian
     raise ValueError(
         f"PyMC samples {rv.name!r} under the {name!r} transform, which is not a fixed map of each "
-        f"element, so a proposal cannot be carried through it. Define {rv.name!r} with "
-        "default_transform=None (and no transform=), or leave it out of this step's vars."
+        f"element, so a proposal cannot be carried through it. Leave {rv.name!r} out of this "
+        "step's vars. Or define it with default_transform=None and no transform=, and propose "
+        "only values that keep its constraint, which PyMC then no longer enforces."
     )
 
 
