@@ -41,6 +41,12 @@ def stat_name(field: str, suffix: str = "") -> str:
     return PREFIX + field + ("" if field == "weight" else suffix)
 
 
+def fullest_rectangle(lengths: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return which chains of unequal `lengths`, cut to which length, keep the most draws."""
+    length = int(max(lengths, key=lambda length: length * np.sum(lengths >= length)))
+    return np.flatnonzero(lengths >= length), length
+
+
 @dataclass(frozen=True)
 class Record:
     """One step's record. Every array starts with the axes (chain, draw)."""

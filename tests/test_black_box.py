@@ -32,6 +32,14 @@ def test_its_exception_arrives_from_a_worker():
     assert SolverError in (type(caught.value), type(caught.value.__cause__))
 
 
+def test_a_slow_likelihood_never_runs_ahead():
+    calls = []
+    model = black_box_model(seconds=0.006)
+    settings = {"k": 0, "control_variate": False, "tune": 0, "chains": 1}
+    run(model, 30, callback=lambda **_: calls.append(BlackBox.calls), **settings)
+    assert calls == list(range(2, 32))  # the first draw also evaluates the start
+
+
 def test_an_interrupted_run_has_a_valid_record():
     idata = run(black_box_model(interrupts_at=9000), 10_000, chains=1)
     draws = idata["posterior"].sizes["draw"]

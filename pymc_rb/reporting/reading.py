@@ -84,13 +84,12 @@ def written_part(stats: xr.Dataset) -> dict[str, Any]:
     if written.all():
         return {}
     lengths = np.cumprod(written, axis=1).sum(axis=1)
-    length = int(max(lengths, key=lambda length: length * np.sum(lengths >= length)))
+    chains, length = record.fullest_rectangle(lengths)
     if not length or written.sum() > lengths.sum():
         raise ValueError(
             "The record is empty or has gaps, from a run stopped in warm-up or from masking with "
             "where(). Use a longer run, and select draws with sel() or isel()."
         )
-    chains = np.flatnonzero(lengths >= length)
     warnings.warn(
         f"The run is unfinished. Using the first {length} draws of {len(chains)} chains.",
         UserWarning,

@@ -15,7 +15,7 @@ from pymc_rb.sampling.block import Block
 from pymc_rb.sampling.chain import Chain, Sampler
 from pymc_rb.sampling.graphs import Compiled, is_random, of_flat_vector, on_black_box
 from pymc_rb.sampling.kernel import Limits
-from pymc_rb.sampling.pacing import next_count
+from pymc_rb.sampling.pacing import next_pace
 from pymc_rb.sampling.statistics import Statistics
 
 CALL_SECONDS = 0.05
@@ -98,9 +98,7 @@ class Job:
                 segment.pieces.append((progress.done, self.outputs(positions), statistics))
             progress.done += len(positions)
             now = time.perf_counter()
-            pace = next_count(len(positions), now - began, CALL_SECONDS)
-            cut_short = len(positions) < progress.pace and now - began < CALL_SECONDS
-            progress.pace = progress.pace if cut_short else pace
+            progress.pace = next_pace(progress.pace, len(positions), now - began, CALL_SECONDS)
             if now > deadline:
                 break
         return segment

@@ -18,7 +18,7 @@ from pymc_rb.sampling.block import Block, Point
 from pymc_rb.sampling.chain import Chain, Sampler
 from pymc_rb.sampling.density import Density
 from pymc_rb.sampling.frozen import enough_moves, warn_if_frozen
-from pymc_rb.sampling.pacing import next_count
+from pymc_rb.sampling.pacing import next_pace
 from pymc_rb.sampling.proposals import IndependentProposal, Proposal
 from pymc_rb.sampling.statistics import Statistics
 
@@ -76,7 +76,7 @@ class RBMetropolis(pm.Metropolis):
     tune : bool, default True
         Learn scales and covariance in warm-up. If False the proposal stays exactly as given.
     tune_interval : int, default 100
-        The number of proposals between adjustments, after the first 100 tuning draws.
+        The most proposals between adjustments, after the first 100 tuning draws.
     model, mode, rng, initial_point, compile_kwargs
         As for `pm.Metropolis`. With a mode other than Numba's the kernel runs interpreted.
     blocked : bool, default True
@@ -176,6 +176,7 @@ class RBMetropolis(pm.Metropolis):
         """Forget the chain and all that it has learnt."""
         started = self._run.chain is not None
         self._run = _Run(draws_left=None if started else self._run.draws_left)
+        self._ahead = 1  # new data may have made the density far slower
 
     @property
     def sampling_state(self) -> RBMetropolisState:
@@ -249,9 +250,8 @@ class RBMetropolis(pm.Metropolis):
         start = time.perf_counter()
         positions, rows = sampler.advance(chain, count, self.tune)
         if not self.tune:
-            if len(positions) == self._ahead:
-                seconds = time.perf_counter() - start
-                self._ahead = next_count(self._ahead, seconds, RUN_AHEAD_SECONDS)
+            seconds = time.perf_counter() - start
+            self._ahead = next_pace(self._ahead, len(positions), seconds, RUN_AHEAD_SECONDS)
             if run.draws_left:
                 run.draws_left -= len(positions)
             if not run.frozen_checked and (enough_moves(chain) or run.draws_left == 0):

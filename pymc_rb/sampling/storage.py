@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 
+from pymc_rb.record import fullest_rectangle
 from pymc_rb.sampling.job import Arrays, Job, Progress, Segment
 
 
@@ -39,8 +40,7 @@ class Storage:
         """Return the chains, and their common number of draws, that keep the most."""
         lengths = np.maximum(self.done - self.job.tune, 0)
         lengths[failed] = 0
-        length = int(max(lengths, key=lambda length: length * np.sum(lengths >= length)))
-        return np.flatnonzero(lengths >= length), length
+        return fullest_rectangle(lengths)
 
     def groups(
         self, chains: np.ndarray, draws: int, seconds: float, coords: Any, dims: Any
