@@ -35,8 +35,10 @@ def reference(model):
 
 
 def assert_same_run(first, second):
-    for name in ("posterior", "sample_stats"):
-        xr.testing.assert_equal(group(first, name), group(second, name))
+    xr.testing.assert_equal(group(first, "posterior"), group(second, "posterior"))
+    # A worker compiles the density anew, which may change its last bits.
+    stats = group(first, "sample_stats"), group(second, "sample_stats")
+    xr.testing.assert_allclose(*stats, rtol=1e-9, atol=1e-9)
 
 
 def test_returns_what_pm_sample_does(model):

@@ -41,6 +41,17 @@ def test_warm_up_learns_the_shape_from_far_away(root, shape):
     assert az.ess(idata, method="mean")["x"].min() > 0.3 * optimal
 
 
+@pytest.mark.parametrize("shape", [gaussian, logistic])
+def test_the_last_bits_of_the_density_do_not_change_the_draws(shape):
+    whiten = np.linalg.inv(rotated(3, 10))
+    model = potential_model(3, lambda x: shape(whiten @ x) * pm.Data("nudge", 1.0))
+    first = drive(model, 200)
+    pm.set_data({"nudge": 1 + 1e-15}, model=model)
+    second = drive(model, 200)
+    assert (first["sample_stats"]["rb_logp"] != second["sample_stats"]["rb_logp"]).any()
+    np.testing.assert_array_equal(first["posterior"]["x"], second["posterior"]["x"])
+
+
 def test_the_proposal_freezes_when_tuning_ends():
     idata = run(potential_model(2, logistic), 500, tune=150, discard_tuned_samples=False)
     assert (idata["warmup_sample_stats"]["scaling"].std("draw") > 0).all()

@@ -27,6 +27,9 @@ SHORTEST_WINDOW = 24
 UNSETTLED = 3.0  # a refit that stretches the proposal this much shows it was far off
 MAX_QUADRATIC_SIZE = 30
 MAX_QUADRATIC_MISFIT = 0.25
+# The density's last bits differ between compilations, and adaptation would amplify them into
+# another chain. So all that it learns from the density is first rounded to this many bits.
+LEARNT_BITS = 10
 
 
 def moves_per_draw(size: int) -> int:
@@ -74,6 +77,7 @@ class Warmup(DataClassState):
         positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
     ) -> None:  # fmt: skip
         """Adapt to a batch: `acceptance` per move, the others per draw."""
+        acceptance = _rounded(acceptance, 1.0)
         if self.draws < SWEEPS:
             self._learn_from_sweep(walk, limits, acceptance)
             self.draws += 1
@@ -165,7 +169,7 @@ class Warmup(DataClassState):
         if size <= MAX_QUADRATIC_SIZE and not conditional:
             fit = fit_gaussian(np.linalg.solve(factor, (proposals - centre).T).T, logps)
             if fit is not None and fit.misfit < MAX_QUADRATIC_MISFIT:
-                root = fit.root
+                root = _rounded(fit.root, np.diag(fit.root)[:, None])
         if root is None:
             root = _shrunk_root(whitened)
         if root is None:
@@ -177,6 +181,11 @@ class Warmup(DataClassState):
             return 1.0
         self.scales.factor = factor @ root * math.sqrt(np.mean(widths**-2.0))
         return float(widths[0] / widths[-1])
+
+
+def _rounded(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+    unit = np.ldexp(1.0, np.frexp(scale)[1] - LEARNT_BITS)
+    return np.rint(values / unit) * unit
 
 
 def _shrunk_root(whitened: np.ndarray) -> np.ndarray | None:
