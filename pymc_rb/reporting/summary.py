@@ -95,7 +95,7 @@ def summary(
         table = frame(np.concatenate(list(tables.values())), labels, layout.columns)
         table.attrs = draws.attrs
         return table
-    metric = pd.Index(layout.columns, name=versions.METRIC_DIM)
+    metric = xr.DataArray(layout.columns, dims=versions.METRIC_DIM, name=versions.METRIC_DIM)
     arrays = {
         name: xr.concat([without_draws(draws.data[name], column) for column in values.T], metric)
         for name, values in tables.items()
