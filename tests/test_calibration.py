@@ -32,11 +32,15 @@ def errors(runs, estimate, truth, method):
 
 
 def mean_of(h):
-    return lambda idata, method: rb.expectation(idata, h, method)[["estimate", "mcse"]].to_array()
+    return lambda idata, method: rb.expectation(idata, h, method)[
+        ["estimate", "mcse"]
+    ].to_dataarray()
 
 
 def quantile_of(q):
-    return lambda idata, method: rb.quantile(idata, "x", q, method)[["estimate", "mcse"]].to_array()
+    return lambda idata, method: rb.quantile(idata, "x", q, method)[
+        ["estimate", "mcse"]
+    ].to_dataarray()
 
 
 def sd_of(idata, method):

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from helpers import assert_means, run
+from pymc.step_methods import metropolis
 from scipy import special, stats
 
 import pymc_rb as rb
@@ -86,7 +87,7 @@ def test_imputed_counts():
 def test_rounded_joint_walk_when_asked_for():
     with pm.Model() as model:
         pm.Poisson("n", [5, 50])
-    assert_means(run(model, 4000, proposal_dist=pm.LaplaceProposal), "n", [5, 50], 0.3)
+    assert_means(run(model, 4000, proposal_dist=metropolis.LaplaceProposal), "n", [5, 50], 0.3)
 
 
 def test_a_model_that_no_move_explores_is_warned_about():

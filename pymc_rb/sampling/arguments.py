@@ -81,8 +81,8 @@ def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: 
     if not all_joint and (scaling * S != 1)[block.kinds == Kind.LABEL].any():
         raise ValueError(
             f"{block.names_at(block.kinds == Kind.LABEL)} move by switching category, which has "
-            "no scale. Set S and scaling to 1 for them, or pass proposal_dist=pm.NormalProposal "
-            "for a rounded step in all coordinates at once."
+            "no scale. Set S and scaling to 1 for them, or for a rounded step in all coordinates "
+            "at once pass proposal_dist=pm.step_methods.NormalProposal."
         )
     factor = scaling[:, None] * root
     scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
@@ -97,7 +97,7 @@ class _StandardNoise:
             raise ValueError("MultivariateNormalProposal needs a covariance matrix. Pass it as S.")
         if not callable(proposal_dist) or isinstance(proposal_dist, metropolis.Proposal):
             raise TypeError(
-                "proposal_dist must be a class that takes S, such as pm.CauchyProposal."
+                "proposal_dist must be a class that takes S, like pm.step_methods.CauchyProposal."
             )
         self._deviate, self._inverse = proposal_dist(S), np.linalg.inv(root)
         if isinstance(self._deviate, metropolis.PoissonProposal):
