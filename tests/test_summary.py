@@ -40,7 +40,8 @@ def test_xarray_format_and_one_chain(idata):
     one = idata.isel(chain=[0])
     ours = rb.summary(one, method="plain", fmt="xarray")
     theirs = az.summary(one, fmt="xarray", round_to="none")
-    xr.testing.assert_allclose(ours.reindex_like(theirs), theirs, rtol=2e-3, check_dim_order=False)
+    aligned = ours.reindex_like(theirs).transpose(*theirs["mu"].dims)
+    xr.testing.assert_allclose(aligned, theirs, rtol=2e-3)
 
 
 def test_weighted_columns_match_the_truth_and_r_hat_is_the_chains(idata):
