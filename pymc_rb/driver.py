@@ -27,6 +27,7 @@ from pymc_rb.sampling.storage import Storage
 
 _log = logging.getLogger("pymc")
 _IDATA_OPTIONS = ("coords", "dims", "include_transformed", "log_likelihood")
+_LARGE_RECORD_BYTES = 2**28
 
 
 class ChainError(RuntimeError):
@@ -234,7 +235,8 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
         checks: Future = pool.submit(
             lambda: run_convergence_checks(unchanging, model) if check else []
         )
-        if cores == 1:
+        # Side by side, their temporaries add up to more than a large result itself.
+        if cores == 1 or get_group(idata, "sample_stats").nbytes > _LARGE_RECORD_BYTES:
             checks.result()
         add_estimates(idata)
     log_warnings(checks.result())
