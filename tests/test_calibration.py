@@ -31,16 +31,16 @@ def errors(runs, estimate, truth, method):
     return results[:, 0] - truth, results[:, 1]
 
 
+def estimate_and_mcse(result):
+    return result[["estimate", "mcse"]].to_dataarray()
+
+
 def mean_of(h):
-    return lambda idata, method: rb.expectation(idata, h, method)[
-        ["estimate", "mcse"]
-    ].to_dataarray()
+    return lambda idata, method: estimate_and_mcse(rb.expectation(idata, h, method))
 
 
 def quantile_of(q):
-    return lambda idata, method: rb.quantile(idata, "x", q, method)[
-        ["estimate", "mcse"]
-    ].to_dataarray()
+    return lambda idata, method: estimate_and_mcse(rb.quantile(idata, "x", q, method))
 
 
 def sd_of(idata, method):
