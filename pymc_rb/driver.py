@@ -235,7 +235,8 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
         checks: Future = pool.submit(
             lambda: run_convergence_checks(unchanging, model) if check else []
         )
-        # Side by side, their temporaries add up to more than a large result itself.
+        # Side by side, their temporaries add up to more than a large result itself. The checks
+        # read only free variables, so theirs grow with the record, not with Deterministics.
         if cores == 1 or get_group(idata, "sample_stats").nbytes > _LARGE_RECORD_BYTES:
             checks.result()
         add_estimates(idata)
