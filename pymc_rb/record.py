@@ -41,9 +41,14 @@ def stat_name(field: str, suffix: str = "") -> str:
     return PREFIX + field + ("" if field == "weight" else suffix)
 
 
-def fullest_rectangle(lengths: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return which chains of unequal `lengths`, cut to which length, keep the most draws."""
-    length = int(max(lengths, key=lambda length: length * np.sum(lengths >= length)))
+def common_part(lengths: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return which chains of unequal `lengths` to keep, and the length to cut them to.
+
+    A chain may be slow because it is somewhere else, which R-hat must see. So it is left out
+    only if keeping it would cost over three quarters of the draws.
+    """
+    draws_kept = lengths * (lengths >= lengths[:, None]).sum(axis=1)
+    length = int(lengths[4 * draws_kept >= draws_kept.max()].min())
     return np.flatnonzero(lengths >= length), length
 
 

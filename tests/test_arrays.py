@@ -15,6 +15,7 @@ from pymc_rb.estimation.features import Features
 from pymc_rb.estimation.tilt import positive
 from pymc_rb.estimation.weighted import WeightedSample, systematic_resample
 from pymc_rb.quadratic import fit_gaussian
+from pymc_rb.record import common_part
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 probabilities = st.floats(0.01, 0.99)
@@ -107,3 +108,13 @@ def test_the_tilt_is_positive_with_the_slope_that_it_reports(linear):
     (low, high), (slope, _) = positive(np.array([linear, linear + 1e-6]))
     assert low > 0
     assert (high - low) / 1e-6 == pytest.approx(slope, abs=1e-4)
+
+
+@given(st.lists(st.integers(0, 30) | st.integers(0, 10**7), min_size=1, max_size=6))
+def test_the_common_part_has_the_most_chains_that_keep_a_quarter_of_the_draws(lengths):
+    longest_first = sorted(lengths, reverse=True)
+    draws = {count: count * length for count, length in enumerate(longest_first, 1)}
+    most = max(count for count in draws if draws[count] >= max(draws.values()) / 4)
+    chains, length = common_part(np.array(lengths))
+    assert (len(chains), length) == (most, longest_first[most - 1])
+    assert min(lengths[chain] for chain in chains) == length

@@ -1,6 +1,7 @@
 """pymc_rb.sample."""
 
 import multiprocessing
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import xarray as xr
 from helpers import (
     SolverError,
     assert_means,
+    assert_same_run,
     black_box_model,
     drive,
     group,
@@ -22,6 +24,7 @@ from helpers import (
 )
 
 import pymc_rb as rb
+from pymc_rb.sampling.storage import Storage
 
 
 @pytest.fixture(scope="module")
@@ -32,13 +35,6 @@ def model():
 @pytest.fixture(scope="module")
 def reference(model):
     return drive(model, 3000)
-
-
-def assert_same_run(first, second):
-    xr.testing.assert_equal(group(first, "posterior"), group(second, "posterior"))
-    # A worker compiles the density anew, which may change its last bits.
-    stats = group(first, "sample_stats"), group(second, "sample_stats")
-    xr.testing.assert_allclose(*stats, rtol=1e-9, atol=1e-9)
 
 
 def test_returns_what_pm_sample_does(model):
@@ -93,6 +89,31 @@ def test_an_interrupt_during_warm_up_is_raised():
         drive(black_box_model(interrupts_at=50))
 
 
+def stop_chains_at(monkeypatch, lengths):
+    """Leave the chains as an interrupt would, had they got this far past warm-up."""
+    add = Storage.add
+
+    def add_up_to_length(self, chain, segment):
+        add(self, chain, segment)
+        self.done[chain] = min(self.done[chain], self.job.tune + lengths[chain])
+
+    monkeypatch.setattr(Storage, "add", add_up_to_length)
+
+
+def test_slow_chains_of_an_unfinished_run_are_kept(model, reference, monkeypatch):
+    stop_chains_at(monkeypatch, [3000, 700, 3000, 3000])
+    expected = group(reference, "posterior").isel(draw=slice(700))
+    xr.testing.assert_equal(group(drive(model, 3000), "posterior"), expected)
+
+
+def test_chains_that_barely_began_are_left_out_by_name(model, reference, monkeypatch):
+    stop_chains_at(monkeypatch, [3000, 5, 2000, -100])
+    with pytest.warns(UserWarning, match=r"Chains \[1, 3\] are left out.*\[5, 0\] draws"):
+        idata = drive(model, 3000)
+    expected = group(reference, "posterior").isel(chain=[0, 2], draw=slice(2000))
+    xr.testing.assert_equal(group(idata, "posterior"), expected)
+
+
 INTERRUPTED = """
 import os, signal, sys, threading, time
 import helpers, pymc_rb as rb
@@ -101,17 +122,21 @@ from pymc_rb.sampling.storage import Storage
 add = Storage.add
 def add_then_interrupt(self, *arguments):
     add(self, *arguments)
-    if self.done.min() > 1500:
-        Storage.add = add
+    lengths = self.done - self.job.tune
+    if lengths.min() > max(1000, lengths.max() / 4):
+        Storage.add = lambda *_: None  # so the result does not depend on when the signal lands
+        print("stored", lengths.min(), "each")
         threading.Timer(0.02, os.killpg, (0, signal.SIGINT)).start()
 Storage.add = add_then_interrupt
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = helpers.black_box_model(seconds=1e-4) if sys.argv[1] == "box" else helpers.normal_model(2)
 idata = helpers.drive(model, 10_000_000, chains=2, cores=int(sys.argv[2]), progressbar=True)
+Storage.add = add
 sizes = idata["posterior"].sizes
 assert sizes["chain"] == 2 and 1000 < sizes["draw"] < 10_000_000, sizes
-helpers.assert_means(idata, "x", 0, 0.1)
-print("kept", idata["rb_estimates"]["x"].size)
+helpers.assert_same_run(idata, helpers.drive(model, sizes["draw"], chains=2))
+helpers.assert_means(idata.isel(draw=slice(1000)), "x", 0, 0.1)  # a length not set by timing
+print("kept", sizes["draw"], "each with", idata["rb_estimates"]["x"].size, "estimates")
 """
 
 
@@ -124,7 +149,8 @@ def test_ctrl_c_returns_the_draws_so_far(kind, cores):
         timeout=240,
     )  # fmt: skip
     assert result.returncode == 0, result.stderr
-    assert "kept 60" in result.stdout
+    stored = re.search(r"stored (\d+) each", result.stdout)[1]
+    assert f"kept {stored} each with 60 estimates" in result.stdout
     assert "Sampling" in result.stdout  # the progress bar
 
 

@@ -78,13 +78,13 @@ def record_stats(idata: Any) -> xr.Dataset:
 
 
 def written_part(stats: xr.Dataset) -> dict[str, Any]:
-    """Return indexers for the largest rectangle of rows that an interrupted `ZarrTrace` wrote."""
+    """Return indexers for the rows to use, of those that an interrupted `ZarrTrace` wrote."""
     version = stats[_blocks(stats)[0][0]].values
     written = (version >= 1).reshape(*version.shape[:2], -1).all(axis=-1)
     if written.all():
         return {}
     lengths = np.cumprod(written, axis=1).sum(axis=1)
-    chains, length = record.fullest_rectangle(lengths)
+    chains, length = record.common_part(lengths)
     if not length or written.sum() > lengths.sum():
         raise ValueError(
             "The record is empty or has gaps, from a run stopped in warm-up or from masking with "

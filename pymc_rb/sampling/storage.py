@@ -1,5 +1,6 @@
 """Collecting the driver's segments into the groups that `pm.sample` returns."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 
-from pymc_rb.record import fullest_rectangle
+from pymc_rb.record import common_part
 from pymc_rb.sampling.job import Arrays, Job, Progress, Segment
 
 
@@ -37,10 +38,19 @@ class Storage:
         self.progress[chain], self.done[chain] = segment.progress, segment.progress.done
 
     def complete_part(self, failed: list[int]) -> tuple[np.ndarray, int]:
-        """Return the chains, and their common number of draws, that keep the most."""
+        """Return the chains to keep and their common number of draws; warn of those left out."""
         lengths = np.maximum(self.done - self.job.tune, 0)
         lengths[failed] = 0
-        return fullest_rectangle(lengths)
+        kept, length = common_part(lengths)
+        if behind := sorted(set(range(len(lengths))) - {*kept, *failed}):
+            warnings.warn(
+                f"Chains {behind} are left out, as they had made only {lengths[behind].tolist()} "
+                "draws. If they were slow because they are in another region, the estimates miss "
+                "it and R-hat cannot tell. Sample for longer.",
+                UserWarning,
+                stacklevel=3,
+            )
+        return kept, length
 
     def groups(
         self, chains: np.ndarray, draws: int, seconds: float, coords: Any, dims: Any
