@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from helpers import (
 )
 
 import pymc_rb as rb
+from pymc_rb import driver
 from pymc_rb.sampling.storage import Storage
 
 
@@ -163,6 +165,31 @@ def test_options(model, caplog):
     only = drive(model, 120, var_names=["total"], compute_convergence_checks=True)
     assert list(only["posterior"].data_vars) == ["total"]
     assert drive(model, 1, tune=0, chains=1)["posterior"].sizes["draw"] == 1
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_checks_overlap_the_estimates_unless_the_record_is_large(
+    model, reference, monkeypatch, large
+):
+    estimating, overlapped = threading.Event(), []
+    add_estimates = driver.add_estimates
+
+    def checks(*_):
+        # The wait must run out for a large record, so it is short there.
+        overlapped.append(estimating.wait(1 if large else 60))
+        return []
+
+    def estimates(idata):
+        estimating.set()
+        add_estimates(idata)
+
+    monkeypatch.setattr(driver, "run_convergence_checks", checks)
+    monkeypatch.setattr(driver, "add_estimates", estimates)
+    if large:
+        monkeypatch.setattr(driver, "_LARGE_RECORD_BYTES", 1000)
+    idata = drive(model, 3000, cores=2, compute_convergence_checks=True)
+    assert overlapped == [not large]
+    xr.testing.assert_allclose(group(idata, "rb_estimates"), group(reference, "rb_estimates"))
 
 
 @pytest.mark.parametrize(
