@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
 from pymc_rb.sampling.arguments import whole_number
-from pymc_rb.sampling.frozen import warn_if_frozen
 from pymc_rb.sampling.job import Job, Outputs, Progress, Segment
+from pymc_rb.sampling.notices import warn_if_frozen, warn_if_noisy
 from pymc_rb.sampling.scheduler import run_chains, workers_for
 from pymc_rb.sampling.step import RBMetropolis
 from pymc_rb.sampling.storage import Storage
@@ -150,6 +150,7 @@ discard_tuned_samples, compute_convergence_checks
             chain = storage.progress[index].chain
             assert chain is not None
             warn_if_frozen(block, chain)
+            warn_if_noisy(chain)
         groups = storage.groups(kept, length, seconds, options.get("coords"), options.get("dims"))
         idata = from_groups(groups)
         try:

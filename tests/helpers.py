@@ -102,6 +102,19 @@ class SolverError(Exception):
         self.code = code
 
 
+class Function(Op):
+    """Any Python function of a vector, as a black box."""
+
+    def __init__(self, function):
+        self.function = function
+
+    def make_node(self, x):
+        return Apply(self, [pt.as_tensor(x)], [pt.dscalar()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(self.function(inputs[0]), dtype=float)
+
+
 class BlackBox(Op):
     """A standard normal log density that counts its calls, and can be slow or fail far out."""
 

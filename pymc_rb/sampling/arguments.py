@@ -7,6 +7,7 @@ import numpy as np
 from pymc.step_methods import metropolis
 
 from pymc_rb.sampling.block import Block, Kind
+from pymc_rb.sampling.families import family
 from pymc_rb.sampling.own_scale import Custom, Independent
 from pymc_rb.sampling.proposals import IndependentProposal, Proposal
 from pymc_rb.sampling.random_walk import RandomWalk, Scales
@@ -61,7 +62,8 @@ def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Ind
 def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: bool) -> RandomWalk:
     """Return the walk whose steps are ``scaling * proposal_dist(S)()``, as in `pm.Metropolis`."""
     for variable in block.variables:
-        if block.family(variable) == "dirichlet" and block.transform(variable) is None:
+        rv = block.model.values_to_rvs[variable]
+        if family(rv) == "Dirichlet" and block.transform(variable) is None:
             raise ValueError(
                 f"{variable.name!r} has no transform, and a random walk would leave the simplex "
                 "without its density noticing. Keep the default transform, or pass a proposal= "

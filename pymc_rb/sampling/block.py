@@ -6,9 +6,15 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from pymc.logprob.transforms import CircularTransform
-from pytensor.graph.traversal import ancestors
 
+from pymc_rb.sampling.families import (
+    FIXED_TOTAL,
+    UNORDERED,
+    family,
+    has_dims,
+    integer_range,
+    transform_name,
+)
 from pymc_rb.sampling.kernel import Limits
 
 Point = Mapping[str, np.ndarray]
@@ -23,18 +29,12 @@ class Kind(IntEnum):
     CELL = 3  # one of a row of counts with a fixed total
 
 
-_KINDS = {
-    "bernoulli": Kind.LABEL,
-    "categorical": Kind.LABEL,
-    "multinomial": Kind.CELL,
-    "dirichlet_multinomial": Kind.CELL,
-}
-_NON_NEGATIVE = {"poisson", "negative_binomial", "nbinom", "hypergeometric"}
-
-
-def is_fixed(expression: Any, model: Any) -> bool:
-    """Return whether `expression` depends on no random variable of the model."""
-    return set(model.basic_RVs).isdisjoint(ancestors([expression]))
+def _kind_of(rv: Any) -> Kind:
+    if rv.dtype.startswith("float"):
+        return Kind.REAL
+    if family(rv) in UNORDERED:
+        return Kind.LABEL
+    return Kind.CELL if family(rv) in FIXED_TOTAL and not has_dims(rv) else Kind.COUNT
 
 
 class Block:
@@ -54,8 +54,7 @@ class Block:
         self.row_start = np.arange(self.size)
         self.row_length = np.ones(self.size, dtype=int)
         for variable, shape, where in zip(variables, self.shapes, self.slices, strict=True):
-            kind = _KINDS.get(self.family(variable), Kind.COUNT)
-            self.kinds[where] = Kind.REAL if variable.dtype.startswith("float") else kind
+            self.kinds[where] = kind = _kind_of(model.values_to_rvs[variable])
             if kind == Kind.CELL:
                 self.row_length[where] = shape[-1]
                 self.row_start[where] -= np.arange(math.prod(shape)) % shape[-1]
@@ -96,38 +95,12 @@ class Block:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         wraps = self.kinds == Kind.LABEL
         for variable, shape, where in zip(self.variables, self.shapes, self.slices, strict=True):
-            if isinstance(self.transform(variable), CircularTransform):
+            if transform_name(self.transform(variable)) == "circular":
                 # The density is periodic, so an unwrapped walk would drift off for ever.
                 lower[where], upper[where], wraps[where] = -np.pi, np.pi, True
             elif not variable.dtype.startswith("float"):
-                least, most = self._range(variable)
+                least, most = integer_range(self.model.values_to_rvs[variable], self.model)
                 lower[where] = np.broadcast_to(least, shape).ravel()
                 upper[where] = np.broadcast_to(most, shape).ravel() + 1
         limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         return Limits(limited, lower[limited], upper[limited], wraps[limited])
-
-    def family(self, variable: Any) -> str:
-        """Return PyTensor's name for a value variable's distribution."""
-        return getattr(self.model.values_to_rvs[variable].owner.op, "name", None) or ""
-
-    def _range(self, variable: Any) -> tuple[Any, Any]:
-        family, node = self.family(variable), self.model.values_to_rvs[variable].owner
-
-        def parameter(index: int, otherwise: float) -> Any:
-            value = node.op.dist_params(node)[index]
-            return value.eval(mode="FAST_COMPILE") if is_fixed(value, self.model) else otherwise
-
-        if family == "bernoulli":
-            return 0, 1
-        if family == "categorical":
-            p = node.op.dist_params(node)[0]
-            return 0, (p.type.shape[-1] or p.shape[-1].eval(mode="FAST_COMPILE")) - 1
-        if family == "discrete_uniform":
-            return parameter(0, -np.inf), parameter(1, np.inf)
-        if family in ("binomial", "beta_binomial"):
-            return 0, parameter(0, np.inf)
-        if family == "geometric":
-            return 1, np.inf
-        if family in _NON_NEGATIVE or _KINDS.get(family) == Kind.CELL:
-            return 0, np.inf
-        return -np.inf, np.inf

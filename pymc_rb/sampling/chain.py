@@ -17,6 +17,7 @@ from pymc_rb.sampling import kernel, native
 from pymc_rb.sampling.block import Block
 from pymc_rb.sampling.density import Density
 from pymc_rb.sampling.kernel import Limits, Moves, Path, Weights
+from pymc_rb.sampling.noise import Noise
 from pymc_rb.sampling.own_scale import Custom, Independent
 from pymc_rb.sampling.random_walk import Batch, RandomWalk, Scales
 from pymc_rb.sampling.warmup import Warmup
@@ -49,9 +50,12 @@ class Chain(DataClassState):
     scales: Scales | None
     warmup: Warmup | None
     moved: np.ndarray
+    seed: int
+    noise: Noise = field(default_factory=Noise)
     logp: float = -np.inf
     log_q: float = 0.0
     beside: bool = False
+    stirred: bool = False  # whether a move was accepted since warm-up last learnt
     draws: int = 0
     moves: int = 0
     unrecorded_evaluations: int = 0
@@ -79,19 +83,22 @@ class Sampler:
     def compile(self) -> None:
         """Compile or load the kernel now, so that forked workers need not each do so."""
         if self.runs_compiled:
-            size, none = self.block.size, np.zeros(0)
+            size, none, table = self.block.size, np.zeros(0), self.density.table
             limits = Limits(none.astype(np.int64), none, none, none.astype(bool))
             moves, path = Moves(np.zeros((0, size)), none, none, False), _empty_path(0, size)
-            native.walk(0, None, limits, moves, path)
-            native.weigh(0, None, limits, moves, path, _unit_weights(0), 0.0, True, none, 0, none)
+            native.walk(table, None, limits, moves, path)
+            native.weigh(
+                table, None, limits, moves, path, _unit_weights(0), 0.0, True, none, 0, none
+            )
 
     def start(self, x: np.ndarray, rng: np.random.Generator, limits: Limits) -> Chain:
         """Return a new chain at x."""
         walk = self.proposal if isinstance(self.proposal, RandomWalk) else None
         warmup = Warmup.start(walk) if walk and walk.adapts else None
-        main, extra = map(Stream, rng.spawn(2))
+        main, extra, spare = rng.spawn(3)
+        moved, seed = np.zeros(len(x), dtype=bool), int(spare.integers(2**52))
         scales = walk.scales if walk else None
-        chain = Chain(x, limits, main, extra, scales, warmup, np.zeros(len(x), dtype=bool))
+        chain = Chain(x, limits, Stream(main), Stream(extra), scales, warmup, moved, seed)
         chain.beside = bool(self.block.others)
         self.place(chain, x)
         if isinstance(self.proposal, Independent):
@@ -106,10 +113,23 @@ class Sampler:
         chain.x, chain.logp = x, logp if np.isfinite(logp) else -np.inf
         chain.unrecorded_evaluations += 1
 
+    def follow_data(self, chain: Chain, x: np.ndarray, draws: int) -> None:
+        """Go back to x, which the chain reached after `draws` kept draws, under new data."""
+        chain.limits = self.block.limits()
+        if draws:
+            # Draws made ahead spent a number of moves that depends on the clock.
+            chain.main = Stream(np.random.default_rng([chain.seed, draws]))
+            chain.draws, chain.beside = draws, True
+        self.place(chain, x)
+
     def advance(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
         """Return the positions and the record of the next 1 to `count` draws."""
         if not tuning and not chain.draws:
             self._end_tuning(chain)
+        # Between batches, so that the time does not depend on how the chain is cut into calls.
+        if (tuning or chain.beside) and not chain.main.left:
+            spent = chain.noise.probe(self.density, chain.x, chain.logp, chain.moves)
+            chain.unrecorded_evaluations += spent
         if not chain.main.left:
             self._refill_main(chain)
         stride, used = chain.stride, chain.main.used
@@ -128,7 +148,8 @@ class Sampler:
         else:
             drawn = np.where(rows["accepted"][:, None], rows["proposal"], rows["position"])
         if chain.warmup is not None:
-            chain.lessons.append((path.acceptance, drawn, rows["proposal"], rows["proposal_logp"]))
+            acceptance = np.minimum(path.acceptance * chain.noise.allowance, 1.0)
+            chain.lessons.append((acceptance, drawn, rows["proposal"], rows["proposal_logp"]))
             if not chain.main.left:
                 self._learn(chain, chain.warmup)
         chain.draws += 0 if tuning else count
@@ -176,7 +197,10 @@ class Sampler:
     def _learn(self, chain: Chain, warmup: Warmup) -> None:
         assert isinstance(self.proposal, RandomWalk) and chain.main.batch is not None
         lessons = map(np.concatenate, zip(*chain.lessons, strict=True))
-        warmup.learn(self.proposal, chain.limits, chain.main.batch, *lessons)
+        acceptance, positions, *rest = lessons
+        warmup.learn(self.proposal, chain.limits, chain.main.batch, acceptance, positions, *rest)
+        chain.logp -= chain.noise.discount(chain.stirred)
+        chain.stirred = False
         chain.scales, chain.lessons = warmup.scales, []
 
     def _run(self, name: str, chain: Chain, stream: Stream, *arguments: Any) -> Any:
@@ -187,10 +211,10 @@ class Sampler:
         if not self.runs_compiled:
             return getattr(kernel, name)(self.density, custom, chain.limits, *arguments)
         try:
-            return getattr(native, name)(self.density.address, None, chain.limits, *arguments)
-        except native.DensityRaised as raised:
-            failed_at = raised.args[0]
-        self.density.raise_failure(failed_at)
+            return getattr(native, name)(self.density.table, None, chain.limits, *arguments)
+        except native.DensityRaised:
+            pass
+        self.density.raise_failure()
 
     def _walk(self, chain: Chain, moves: Moves) -> Path:
         count = len(moves.uniform)
@@ -201,6 +225,7 @@ class Sampler:
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
         chain.moves += count
+        chain.stirred |= bool(end)
         return path
 
     def _weigh(self, chain: Chain, path: Path) -> Weights:

@@ -1,22 +1,30 @@
 """The model's log density as a function of a block's flat vector."""
 
-import ctypes
-from typing import Any
+import threading
+from typing import Any, NoReturn
 
 import numba
 import numpy as np
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_rb.sampling import native
 from pymc_rb.sampling.block import Block, Point
-from pymc_rb.sampling.graphs import Compiled, is_random, of_flat_vector, on_black_box
+from pymc_rb.sampling.graphs import (
+    Compiled,
+    is_random,
+    of_flat_vector,
+    on_black_box,
+    raised_in_black_box,
+)
+from pymc_rb.sampling.native_density import NativeDensity
+
+_native_failure = threading.local()
 
 
 class Density:
     """Evaluates the log density, natively where the whole graph compiles with Numba."""
 
-    def __init__(self, block: Block, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, block: Block, point: Point, compile_kwargs: dict[str, Any]) -> None:
         logp = block.model.logp()
         if is_random(logp):
             raise ValueError(
@@ -25,76 +33,92 @@ class Density:
                 "pm.sample_smc for a Simulator, and the full data instead of a Minibatch."
             )
         x, (logp,) = of_flat_vector(block, [logp.astype("float64")])
-        self._other_names = [variable.name for variable in block.others]
-        self._other_values: list[np.ndarray] = []
+        inputs = [x, *block.others]
+        self._others = {variable.name: variable.dtype for variable in block.others}
         self._size = block.size
-        self._c_function: Any = None
-        self._data: tuple[np.ndarray, ...] = ()
+        self._native: NativeDensity | None = None
+        self._cells: list[Any] | None = None
+        self._data: list[Any] = []
 
         mode = compile_kwargs.get("mode")
-        self.compiles = not block.others and (
-            mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
-        )
+        self.compiles = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
         if self.compiles:
             try:
                 with on_black_box("error"):
                     options = compile_kwargs | {"mode": mode or "NUMBA"}
-                    self._compiled = Compiled(block.model, [x], logp, **options)
-                self.refresh()
+                    self._compiled = Compiled(block.model, inputs, logp, **options)
+                self.condition_on(point)
             except (UserWarning, NotImplementedError, numba.NumbaError):
                 self.compiles = False
         if not self.compiles:
             with on_black_box("ignore"):
-                self._compiled = Compiled(block.model, [x, *block.others], logp, **compile_kwargs)
+                self._compiled = Compiled(block.model, inputs, logp, **compile_kwargs)
+            self.condition_on(point)
 
     def __call__(self, x: np.ndarray) -> float:
         """Return the log density at x."""
-        if self.compiles:
-            pointer = x.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
-            logp = self._native().ctypes(pointer)
-            if logp == np.inf:
-                self.raise_failure(x)
-            return logp
-        # A copy, since a black box may keep or overwrite its argument.
-        return float(self._compiled(x.copy(), *self._other_values))
+        if not self.compiles:
+            return self._in_python(x)
+        assert self._native is not None
+        logp = self._native(x)
+        if logp == np.inf:
+            self.raise_failure()
+        return logp
 
     @property
-    def address(self) -> int:
-        """The address of the compiled density, for `native`."""
-        return self._native().address
+    def table(self) -> np.ndarray:
+        """What a compiled kernel takes in the density's place."""
+        assert self._native is not None
+        return self._native.table
 
     def condition_on(self, point: Point) -> None:
-        """Hold the variables of other steps at their values in `point`."""
-        self._other_values = [np.asarray(point[name]) for name in self._other_names]
+        """Hold other steps' variables at their values in `point`, and read the model's data."""
+        self._other_values = [np.array(point[name], dtype) for name, dtype in self._others.items()]
+        self.refresh()
+
+    def data_changed(self) -> bool:
+        """Return whether ``pm.set_data`` was called since the data were last read."""
+        if self._cells is None:  # just unpickled
+            self.refresh()
+        assert self._cells is not None
+        return any(cell[0] is not seen for cell, seen in zip(self._cells, self._data, strict=True))
 
     def refresh(self) -> None:
-        """Pick up data changed by ``pm.set_data``, which the native function has built in."""
-        if not self.compiles:
-            return
-        data = [cell.data for cell in self._compiled.function.input_storage[1:]]
-        if not all(isinstance(value, np.ndarray | np.generic) for value in data):
-            raise NotImplementedError("Only arrays can be built into a native function.")
-        unchanged = self._c_function is not None and all(
-            np.array_equal(new, old, equal_nan=True)
-            for new, old in zip(data, self._data, strict=True)
-        )
-        if not unchanged:
-            self._data = tuple(np.array(value, order="C") for value in data)
-            jitted = self._compiled.function.vm.jit_fn
-            self._c_function = native.as_c_function(jitted, self._size, self._data)
+        """Read the model's data."""
+        function = self._compiled.function
+        self._cells = [cell.storage for cell in function.input_storage[1 + len(self._others) :]]
+        self._data = [cell[0] for cell in self._cells]
+        if self.compiles:
+            if self._native is None:
+                self._native = NativeDensity(function.vm.jit_fn, self._size, self._recover)
+            self._native.bind([*self._other_values, *self._data])
 
-    def raise_failure(self, x: np.ndarray) -> None:
-        """Raise the exception that the native function hit, by repeating the call in Python."""
-        self._compiled(x.copy())
-        raise RuntimeError(
-            f"The compiled log density failed at {x}, but not when tried again. "
-            'Pass mode="FAST_COMPILE" to see its error.'
-        )
+    def raise_failure(self) -> NoReturn:
+        """Raise the exception that made the native function return +inf in this thread."""
+        raise _native_failure.error
 
-    def _native(self) -> Any:
-        if self._c_function is None:
-            self.refresh()
-        return self._c_function
+    def _in_python(self, x: np.ndarray) -> float:
+        try:
+            # A copy, since a black box may keep or overwrite its argument.
+            return float(self._compiled(x.copy(), *self._other_values))
+        except np.linalg.LinAlgError as error:
+            if raised_in_black_box(error):
+                raise
+            return np.nan
+
+    def _recover(self, x: np.ndarray) -> float:
+        assert self._native is not None
+        try:
+            self._native.unguarded(x)
+            raise RuntimeError(
+                f"The compiled log density failed at {x}, but not when tried again. "
+                'Pass mode="FAST_COMPILE" to see its error.'
+            )
+        except np.linalg.LinAlgError:  # Numba's answer to NaN, where other backends return NaN
+            return np.nan
+        except BaseException as error:  # nothing can be raised through C
+            _native_failure.error = error
+            return np.inf
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_c_function": None, "_data": ()}
+        return vars(self) | {"_native": None, "_cells": None, "_data": []}

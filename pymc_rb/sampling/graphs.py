@@ -1,13 +1,17 @@
 """Preparing and calling PyTensor graphs."""
 
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
 import pymc as pm
+import pytensor.link.numba.dispatch.basic  # noqa: F401  its warning filters must outlast ours
 import pytensor.tensor as pt
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
@@ -36,6 +40,18 @@ def of_flat_vector(block: Block, outputs: list[Any]) -> tuple[Any, list[Any]]:
         for variable, shape, where in zip(block.variables, block.shapes, block.slices, strict=True)
     }
     return x, graph_replace(outputs, parts, strict=False)
+
+
+def is_black_box(op: Any) -> bool:
+    """Return whether an Op is the user's own code."""
+    ours = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
+    return isinstance(op, FromFunctionOp) or (isinstance(op, Op) and not ours)
+
+
+def raised_in_black_box(error: BaseException) -> bool:
+    """Return whether an exception came from within an Op of the user's own."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(is_black_box(frame.f_locals.get("self")) for frame, _ in frames)
 
 
 @contextmanager

@@ -61,7 +61,7 @@ AGE, TERMS, SURVIVAL, ALPHA0 = range(4)
 
 
 def evaluate(density: Any, y: np.ndarray) -> float:
-    """Return the log density at y. Compiled, `density` is a function's address."""
+    """Return the log density at y. Compiled, `density` is a table of addresses."""
     return density(y)
 
 

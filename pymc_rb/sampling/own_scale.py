@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob import transforms
 
-from pymc_rb.sampling.block import Block, Kind, is_fixed
+from pymc_rb.sampling.block import Block, Kind
+from pymc_rb.sampling.families import has_dims, is_fixed, transform_name
 from pymc_rb.sampling.graphs import Compiled
 from pymc_rb.sampling.kernel import Moves
 from pymc_rb.sampling.proposals import FrozenDistribution, Proposal
@@ -55,10 +55,10 @@ def _transformed(block: Block, variable: Any, value: Any) -> tuple[Any, Any, Any
     transform, rv = block.transform(variable), block.model.values_to_rvs[variable]
     if transform is None:
         return value, value, pt.zeros_like(value)
-    name = getattr(transform, "name", type(transform).__name__)
-    if isinstance(transform, transforms.Transform) and name in _ELEMENTWISE:
+    name = transform_name(transform) or type(transform).__name__
+    if name in _ELEMENTWISE:
         maps = transform.forward, transform.backward, transform.log_jac_det
-        forward, backward, jacobian = (apply(value, *rv.owner.inputs) for apply in maps)
+        forward, backward, jacobian = (_by_row(apply, value, rv) for apply in maps)
         if is_fixed(backward, block.model):
             return forward, backward, jacobian
     raise ValueError(
@@ -67,6 +67,15 @@ def _transformed(block: Block, variable: Any, value: Any) -> tuple[Any, Any, Any
         "step's vars. Or define it with default_transform=None and no transform=, and propose "
         "only values that keep its constraint, which PyMC then no longer enforces."
     )
+
+
+def _by_row(function: Any, rows: Any, rv: Any) -> Any:
+    if not has_dims(rv):
+        return function(rows, *rv.owner.inputs)
+    from pytensor.xtensor import as_xtensor  # importing it warns that it is experimental
+
+    named = as_xtensor(rows, dims=("pymc_rb row", *rv.type.dims))
+    return function(named, *rv.owner.inputs).transpose(*named.type.dims).values
 
 
 class Independent:

@@ -17,7 +17,7 @@ from pymc_rb.sampling import arguments
 from pymc_rb.sampling.block import Block, Point
 from pymc_rb.sampling.chain import Chain, Sampler
 from pymc_rb.sampling.density import Density
-from pymc_rb.sampling.frozen import enough_moves, warn_if_frozen
+from pymc_rb.sampling.notices import enough_moves, warn_if_frozen, warn_if_noisy
 from pymc_rb.sampling.pacing import next_pace
 from pymc_rb.sampling.proposals import IndependentProposal, Proposal
 from pymc_rb.sampling.statistics import Statistics
@@ -26,6 +26,11 @@ RUN_AHEAD_SECONDS = 0.005
 _BESIDE = (
     "RBMetropolis runs beside other steps, so its xi weights stay at 1 and k and "
     "control_variate have no effect. Sampling is correct, and calibration still applies."
+)
+_NEW_DATA = (
+    "The model's data changed after tuning. RBMetropolis follows them, but its xi weights stay at "
+    "1 from here on. Draws from before and after are of different posteriors: select one part "
+    "before you estimate."
 )
 
 
@@ -130,7 +135,8 @@ class RBMetropolis(pm.Metropolis):
         variables = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
         if len(set(variables)) < len(variables):
             raise ValueError("vars names a variable twice. List each one once.")
-        block = Block(model, variables, initial_point or model.initial_point())
+        point = initial_point or model.initial_point()
+        block = Block(model, variables, point)
         if not block.size:
             raise ValueError(f"{block.names} have no elements, so there is nothing to sample.")
 
@@ -145,7 +151,7 @@ class RBMetropolis(pm.Metropolis):
             if proposal is None
             else arguments.own_proposal(block, proposal, conflicts)
         )
-        density = Density(block, compile_kwargs)
+        density = Density(block, point, compile_kwargs)
         self._sampler = Sampler(block, density, source, k, bool(control_variate), tune_interval)
         self._compile_kwargs = compile_kwargs
         self._statistics = Statistics(block)
@@ -200,6 +206,8 @@ class RBMetropolis(pm.Metropolis):
         run = self._run
         # Bytes, since worker processes overwrite the point's arrays in place.
         changed = [name for name, seen in run.last_seen.items() if point[name].tobytes() != seen]
+        if self._sampler.density.data_changed() and run.chain is not None:
+            self._follow_data(run.chain, point)
         if changed or not run.ready:
             self._make_draws(self._chain_at(point, changed))
         values, statistics = run.ready.pop()
@@ -224,11 +232,21 @@ class RBMetropolis(pm.Metropolis):
 
         return (update,)
 
+    def _follow_data(self, chain: Chain, point: Point) -> None:
+        sampler, run = self._sampler, self._run
+        if chain.draws and not chain.beside:
+            warnings.warn(_NEW_DATA, UserWarning, stacklevel=3)
+        if run.draws_left is not None:
+            run.draws_left += len(run.ready)
+        sampler.density.condition_on(point)
+        sampler.follow_data(chain, sampler.block.flatten(point), chain.draws - len(run.ready))
+        run.ready = []
+
     def _chain_at(self, point: Point, changed: list[str]) -> Chain:
         sampler, run = self._sampler, self._run
-        sampler.density.condition_on(point)
+        if run.chain is None or sampler.block.others:
+            sampler.density.condition_on(point)
         if run.chain is None:
-            sampler.density.refresh()
             x = sampler.block.flatten(point)
             run.chain = sampler.start(x, self.rng, sampler.block.limits())
         elif not set(changed).isdisjoint(self.var_names):
@@ -247,11 +265,13 @@ class RBMetropolis(pm.Metropolis):
                 count = min(self._ahead, run.draws_left)
             elif sampler.runs_compiled:  # else draws past the end could be costly
                 count = self._ahead
-        start = time.perf_counter()
+        start, first_kept = time.perf_counter(), not (self.tune or chain.draws)
         positions, rows = sampler.advance(chain, count, self.tune)
         if not self.tune:
             seconds = time.perf_counter() - start
             self._ahead = next_pace(self._ahead, len(positions), seconds, RUN_AHEAD_SECONDS)
+            if first_kept:
+                warn_if_noisy(chain)
             if run.draws_left:
                 run.draws_left -= len(positions)
             if not run.frozen_checked and (enough_moves(chain) or run.draws_left == 0):

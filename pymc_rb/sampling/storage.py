@@ -70,7 +70,8 @@ class Storage:
             ):
                 data = {key: values[rows, part] for key, values in arrays.items()}
                 group = _to_dataset(data, coords, dims if name == "posterior" else {}, attrs)
-                groups[prefix + name] = group.assign_coords(chain=chains)
+                origin = int(group["chain"][0])  # ArviZ's data.index_origin
+                groups[prefix + name] = group.assign_coords(chain=origin + chains)
         # PyMC's converter needs some draws to convert, and an empty set will do.
         data = pm.to_inference_data(posterior_predictive={}, model=model, coords=coords, dims=dims)
         for name in ("observed_data", "constant_data"):

@@ -1,0 +1,65 @@
+"""Noticing a log density that gives another value each time, as a particle filter's does.
+
+If the likelihood is an unbiased estimate, Metropolis stays exact as long as the current point
+keeps the value with which it was accepted (Andrieu and Roberts, 2009). So the repeats made
+here only measure the noise, and never replace that value.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+NEGLIGIBLE_SD = 1e-3  # far above rounding, and too small to affect tuning
+REPEATS = 8
+MOST_DISCOUNTS = 3  # luck beyond 3 sd is too rare to meet
+QUIET_PROBES = 2  # agreeing repeats, at different times, that settle that there is no noise
+
+
+@dataclass
+class Noise(DataClassState):
+    """The sd of the log density at one point, measured again whenever the chain's age doubles."""
+
+    sd: float = 0.0
+    due_at: float = 0
+    agreements: int = 0
+    discounts: int = 0
+
+    @property
+    def allowance(self) -> float:
+        """The factor that frees acceptance probabilities of the noise, so that they can steer.
+
+        The current value was accepted for being lucky, on average by sd^2. No step size wins
+        that back.
+        """
+        return math.exp(min(self.sd**2, 50.0))
+
+    def discount(self, moved: bool) -> float:
+        """Return what warm-up takes off the current value after a batch of moves.
+
+        A chain held by a very lucky value would otherwise shrink its steps to no avail.
+        """
+        self.discounts = 0 if moved else self.discounts + 1
+        return self.sd if 0 < self.discounts <= MOST_DISCOUNTS else 0.0
+
+    def probe(
+        self, density: Callable[[np.ndarray], float], x: np.ndarray, logp: float, age: int
+    ) -> int:
+        """Measure the noise at x if that is due; return the evaluations spent."""
+        if age < self.due_at or not math.isfinite(logp):
+            return 0
+        self.due_at = 2 * age + 20 * len(x)
+        values = [density(x)]
+        if not self.sd and abs(values[0] - logp) < NEGLIGIBLE_SD + 1e-6 * abs(logp):
+            self.agreements += 1
+            if self.agreements == QUIET_PROBES:
+                self.due_at = math.inf
+            return 1
+        values += [density(x) for _ in range(REPEATS - 1)]
+        finite = [value for value in values if math.isfinite(value)]
+        sd = float(np.std(finite, ddof=1)) if len(finite) > 1 else 1.0
+        # Noise is usually larger far from the posterior, so the latest measurement counts most.
+        self.sd = max(round((self.sd + sd) / 2 if self.sd else sd, 3), NEGLIGIBLE_SD)
+        return REPEATS

@@ -1,0 +1,44 @@
+"""What a user must be told about a chain."""
+
+import warnings
+
+from pymc_rb.sampling.block import Block
+from pymc_rb.sampling.chain import Chain
+
+
+def enough_moves(chain: Chain) -> bool:
+    """Return whether every coordinate has had a fair chance to move."""
+    return chain.moves >= 50 * (len(chain.x) + 1)
+
+
+def warn_if_noisy(chain: Chain) -> None:
+    """Say that the density is noisy, and whether sampling is exact all the same."""
+    if not chain.noise.sd:
+        return
+    if chain.beside:
+        verdict = (
+            "Beside other steps, or while data change, the current point has to be evaluated "
+            "again, so the draws are NOT from the posterior. Let one RBMetropolis sample every "
+            "variable, or fix the likelihood's random seed."
+        )
+    else:
+        verdict = (
+            "RBMetropolis has tuned for that. The draws are exact if the likelihood (not its log) "
+            "is an unbiased estimate, as a particle filter's is. Above an sd of 2 chains stick: "
+            "then use more particles."
+        )
+    message = f"The log density is noisy, with an sd of about {chain.noise.sd:.1g}. {verdict}"
+    warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def warn_if_frozen(block: Block, chain: Chain) -> None:
+    """Warn of variables with an element that is still where it started."""
+    if not chain.moved.all():
+        warnings.warn(
+            f"RBMetropolis has never moved {block.names_at(~chain.moved)}, in whole or in part, in "
+            f"{chain.moves} proposals. Unless the posterior really fixes those values, the draws "
+            "are not from it: tune for longer, reparametrize, or pass a proposal= that respects "
+            "the model's constraints.",
+            UserWarning,
+            stacklevel=2,
+        )
