@@ -2,14 +2,18 @@
 
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 VERSION = 1
 PREFIX = "rb_"
+ESTIMATES_GROUP = "rb_estimates"
 TUNING = -1
 """The value of the field ``draw`` on a warm-up row."""
+
+SHORTEST_STRETCH = 50  # of consecutive draws, on average, for a chain not to count as thinned
 
 SCALARS: dict[str, type] = {
     "version": np.int16,
@@ -73,14 +77,29 @@ class Record:
 
     def first(self, count: int) -> "Record":
         """Return the record of each chain's first `count` draws."""
-        return Record(**{field: values[:, :count] for field, values in vars(self).items()})
+        return Record(**{f.name: getattr(self, f.name)[:, :count] for f in fields(self)})
+
+    @cached_property
+    def joins(self) -> np.ndarray:
+        """Whether each row but the first starts another run, joined on along ``draw``."""
+        steps = np.diff(self.draw, axis=1)
+        # Runs that were cut before joining may be numbered on, but then the chain jumps.
+        ended = np.where(self.accepted, self.proposal_logp, self.logp)[:, :-1]
+        jumps = (steps == 1) & (ended != self.logp[:, 1:]) & ~self.beside[:, 1:]
+        return (steps < 1) | jumps
 
     @property
     def consecutive(self) -> np.ndarray:
         """Whether each row but the first directly followed the one before it in the run."""
-        return np.diff(self.draw, axis=1) == 1
+        return (np.diff(self.draw, axis=1) == 1) & ~self.joins
 
     @property
     def thinned(self) -> bool:
-        """Whether rows are missing throughout, as opposed to one stretch cut out."""
-        return bool((np.count_nonzero(~self.consecutive, axis=1) > 1).any())
+        """Whether rows are missing throughout, as opposed to a few stretches cut out."""
+        gaps = np.count_nonzero(~self.consecutive, axis=1).max()
+        return bool(gaps > max(1, self.draw.shape[1] // SHORTEST_STRETCH))
+
+    def runs(self, chain: int) -> list[slice]:
+        """Return the rows of each run in a chain. Each had a warm-up, and so moves, of its own."""
+        edges = [0, *(np.flatnonzero(self.joins[chain]) + 1).tolist(), self.draw.shape[1]]
+        return list(map(slice, edges[:-1], edges[1:]))

@@ -12,6 +12,7 @@ mean zero. With g = 2 / (r(x) + 1), the proposal drops out of it as r nears 1.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,8 +27,9 @@ MAX_FULL_FIT_SIZE = 60
 
 @dataclass(frozen=True)
 class _ChainKernel:
-    """K for one chain, on the axes where its proposal has independent coordinates."""
+    """K for one run of a chain, on the axes where its proposal has independent coordinates."""
 
+    rows: slice
     to_axes: np.ndarray
     from_axes: np.ndarray
     rho: np.ndarray
@@ -42,12 +44,13 @@ class StandIn:
     mean: np.ndarray
     level: float
     misfit: float
-    kernels: list[_ChainKernel]
+    kernels: list[list[_ChainKernel]]
 
     @classmethod
     def fit(cls, record: Record) -> "StandIn | None":
         """Return the stand-in, or None unless each chain made one fixed Gaussian walk."""
-        factors = [_proposal_factor(record, chain) for chain in range(len(record.draw))]
+        runs = [(chain, rows) for chain in range(len(record.draw)) for rows in record.runs(chain)]
+        factors = [_proposal_factor(record, *run) for run in runs]
         known = [factor for factor in factors if factor is not None]
         if len(known) < len(factors):
             return None
@@ -62,7 +65,9 @@ class StandIn:
         try:
             mean, root, _ = _gaussian(points, logp, known)
             whiten = np.linalg.inv(root)
-            kernels = [_chain_kernel(root, whiten, factor) for factor in known]
+            kernels: list[list[_ChainKernel]] = [[] for _ in record.draw]
+            for (chain, run), factor in zip(runs, known, strict=True):
+                kernels[chain].append(_chain_kernel(run, root, whiten, factor))
         except np.linalg.LinAlgError:
             return None
         log_r = logp + 0.5 * np.sum(((points - mean) @ whiten.T) ** 2, axis=1)
@@ -72,7 +77,7 @@ class StandIn:
 
     def shortfall(self, record: Record, chain: int, rows: slice) -> np.ndarray:
         """Return 1 - g, or 0 if negative: it nears 1 where the posterior has the heavier tail."""
-        x = self.kernels[chain].to_axes @ (record.position[chain, rows] - self.mean).T
+        x = self.kernels[chain][0].to_axes @ (record.position[chain, rows] - self.mean).T
         log_r = record.logp[chain, rows] + 0.5 * (x * x).sum(axis=0) - self.level
         return np.tanh(np.maximum(log_r, 0.0) / 2)
 
@@ -81,7 +86,21 @@ class StandIn:
         here: np.ndarray, change: np.ndarray,
     ) -> np.ndarray:  # fmt: skip
         """Return the control at some rows, given G(x) as `here` and dG as `change`."""
-        kernel, at = self.kernels[chain], (chain, rows)
+        start, stop, _ = rows.indices(record.draw.shape[1])
+        parts = []
+        for kernel in self.kernels[chain]:
+            first, end = max(start, kernel.rows.start), min(stop, kernel.rows.stop)
+            if first < end:
+                at, own = (chain, slice(first, end)), slice(first - start, end - start)
+                noisy, drift = self._terms(kernel, record, at, features, here[:, own])
+                # xi depends on the proposals, so it may weight only the term that does not.
+                parts.append(noisy * change[:, own] + weights[own] * drift)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def _terms(
+        self, kernel: _ChainKernel, record: Record, at: Any, features: Features, here: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return K/q (alpha - g), and g m(x)."""
         x = kernel.to_axes @ (record.position[at] - self.mean).T
         y = kernel.to_axes @ (record.proposal[at] - self.mean).T
         centre = kernel.rho[:, None] * x
@@ -95,14 +114,13 @@ class StandIn:
 
         covariance = kernel.from_axes * kernel.variance @ kernel.from_axes.T
         m = features(self.mean + (kernel.from_axes @ centre).T, covariance) - here
-        # xi depends on the proposals, so it may weight only the term that does not.
-        return ratio * (alpha - g) * change + weights * g * m
+        return ratio * (alpha - g), g * m
 
 
-def _proposal_factor(record: Record, chain: int) -> np.ndarray | None:
+def _proposal_factor(record: Record, chain: int, run: slice) -> np.ndarray | None:
     """Recover L from proposal = position + L noise, checking that it held throughout."""
-    draws, size = record.position.shape[1:]
-    rows = np.linspace(0, draws - 1, min(draws, 2 * size + 100)).astype(int)
+    draws, size = run.stop - run.start, record.position.shape[-1]
+    rows = np.linspace(run.start, run.stop - 1, min(draws, 2 * size + 100)).astype(int)
     noise, position = record.noise[chain, rows], record.position[chain, rows]
     step = record.proposal[chain, rows] - position
     if draws < size + 2 or not (np.isfinite(noise).all() and np.isfinite(step).all()):
@@ -135,7 +153,9 @@ def _gaussian(points: np.ndarray, logp: np.ndarray, factors: list[np.ndarray]) -
     return min(fits, key=lambda fit: fit.misfit, default=GaussianFit(mean, moments, np.inf))
 
 
-def _chain_kernel(root: np.ndarray, whiten: np.ndarray, factor: np.ndarray) -> _ChainKernel:
+def _chain_kernel(
+    rows: slice, root: np.ndarray, whiten: np.ndarray, factor: np.ndarray
+) -> _ChainKernel:
     axes, widths, _ = np.linalg.svd(whiten @ factor)
     if not widths[-1] > 1e-8 * widths[0]:
         raise np.linalg.LinAlgError("The proposal is singular on the stand-in's scale.")
@@ -144,4 +164,4 @@ def _chain_kernel(root: np.ndarray, whiten: np.ndarray, factor: np.ndarray) -> _
     rho = 1 / (1 + s / 2)
     variance = s * (1 + s / 4) * rho**2
     log_constant = 0.5 * float(np.log(s / variance).sum())
-    return _ChainKernel(axes.T @ whiten, root @ axes, rho, variance, log_constant)
+    return _ChainKernel(rows, axes.T @ whiten, root @ axes, rho, variance, log_constant)

@@ -8,6 +8,8 @@ from typing import Any
 import arviz as az
 import xarray as xr
 
+from pymc_rb.record import ESTIMATES_GROUP
+
 LEGACY = az.__version__.startswith("0.")
 METRIC_DIM = "metric" if LEGACY else "summary"
 _MEAN_DIAGNOSTICS = ["mcse_mean", "mcse_sd"], ["ess_bulk", "ess_tail", "r_hat"]
@@ -45,6 +47,13 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
             idata.add_groups({name: dataset})
 
 
+def set_estimates(idata: Any, estimates: xr.Dataset) -> None:
+    """Add or replace the group of estimates, which has no chains and draws."""
+    set_group(idata, ESTIMATES_GROUP, estimates)
+    if LEGACY and type(idata) is az.InferenceData:
+        idata.__class__ = import_module("pymc_rb.reporting.legacy_container").InferenceData
+
+
 def from_groups(groups: Mapping[str, xr.Dataset], like: Any = None) -> Any:
     """Return the groups in the container that `like` is, or else the installed ArviZ's."""
     tree = not LEGACY if like is None else isinstance(like, xr.DataTree)
@@ -62,6 +71,15 @@ def default_labeller() -> Any:
 def default_interval() -> tuple[str, float]:
     """Return the kind and probability of ArviZ's default credible interval."""
     return "hdi" if LEGACY else az.rcParams["stats.ci_kind"], az.rcParams["stats.ci_prob"]
+
+
+def default_rounding() -> int | str:
+    """Return ``stats.round_to`` if the user has set it, and otherwise "auto"."""
+    if LEGACY:
+        return "auto"
+    chosen = az.rcParams["stats.round_to"]
+    stock = import_module("arviz_base.rcparams").defaultParams["stats.round_to"][0]
+    return "auto" if chosen == stock else chosen or "none"
 
 
 def interval_columns(kind: str, probability: float) -> list[str]:

@@ -9,12 +9,11 @@ from pymc_rb import record
 from pymc_rb.estimation import statistics
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import METHODS
-from pymc_rb.reporting.arviz_versions import get_group, set_group
+from pymc_rb.reporting.arviz_versions import get_group, set_estimates, set_group
 from pymc_rb.reporting.draws import Columns, Draws, without_draws
 from pymc_rb.reporting.reading import SAMPLE_DIMS, in_draw_order
 from pymc_rb.reporting.reliability import warn_if_unreliable
 
-GROUP = "rb_estimates"
 DEFAULT_WEIGHT = record.stat_name("default_weight")
 _STATISTICS = ("mean", "mcse_mean", "sd", "mcse_sd", "ess_mean", "gain")
 _NUMBERS = 2**22  # few at a time: the driver calls this with memory at its fullest
@@ -59,7 +58,7 @@ def add_estimates(idata: Any) -> tuple[Draws, dict[Any, Columns]]:
             results[method] = draws.evaluate(method, _compute, _NUMBERS)
     draws.used = auto_used
 
-    set_group(idata, GROUP, _estimates(draws, results, [*methods, "auto"]).assign_attrs(attrs))
+    set_estimates(idata, _estimates(draws, results, [*methods, "auto"]).assign_attrs(attrs))
     stats = get_group(idata, "sample_stats")
     dropped = {dim: 0 for dim in SAMPLE_DIMS if dim not in stats.dims}
     stats = stats.assign({DEFAULT_WEIGHT: default_weight.isel(dropped)})

@@ -9,9 +9,9 @@ import xarray as xr
 
 from pymc_rb.estimation.methods import check_method
 from pymc_rb.estimation.weighted import systematic_resample
+from pymc_rb.record import ESTIMATES_GROUP
 from pymc_rb.reporting import reading
 from pymc_rb.reporting.arviz_versions import from_groups, get_group, group_names
-from pymc_rb.reporting.attach import GROUP
 from pymc_rb.reporting.draws import Draws
 from pymc_rb.reporting.reliability import warn_if_unreliable
 
@@ -60,7 +60,7 @@ def resample(
 
     groups = {}
     for name in group_names(idata):
-        if name == GROUP or name.startswith("warmup_"):
+        if name == ESTIMATES_GROUP or name.startswith("warmup_"):
             continue
         group = get_group(idata, name)
         if name.startswith("prior") or "draw" not in group.dims:

@@ -34,7 +34,8 @@ def sojourns(idata: Any) -> pd.DataFrame:
     chain, last = np.nonzero(record.accepted)
     n = record.age[chain, last]
     first = last - n + 1
-    whole = (first >= 0) & (record.draw[chain, last] - record.draw[chain, first.clip(0)] == n - 1)
+    breaks = np.pad(np.cumsum(~record.consecutive, axis=1), ((0, 0), (1, 0)))
+    whole = (first >= 0) & (breaks[chain, last] == breaks[chain, first.clip(0)])
     chain, first, n = chain[whole], first[whole], n[whole]
     starts = chain * record.draw.shape[1] + first
     edges = np.column_stack([starts, starts + n]).ravel()
