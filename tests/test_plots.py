@@ -1,3 +1,4 @@
+import itertools
 import sys
 
 import numpy as np
@@ -61,3 +62,19 @@ def test_refusals(idata, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         rb.plot_weights(idata)
+
+
+@pytest.mark.parametrize("plot", [rb.plot_posterior, rb.plot_estimates, rb.plot_running])
+def test_numbers_far_from_zero_are_told_apart(idata, plot):
+    posterior = group(idata, "posterior")
+    with_group(idata, "posterior", posterior.assign(year=1987 + posterior["rate"] / 10))
+    (ax,) = plot(idata, "year")
+    ax.figure.canvas.draw()
+    axis = ax.yaxis if plot is rb.plot_running else ax.xaxis
+    labels = axis.get_ticklabels()
+    np.testing.assert_allclose([float(t.get_text()) for t in labels], axis.get_ticklocs(), 1e-12)
+    assert not axis.get_offset_text().get_text()
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+    if plot is rb.plot_posterior:
+        assert "[1987." in ax.get_legend().get_texts()[0].get_text()

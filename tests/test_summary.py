@@ -26,6 +26,8 @@ HDI = {"hdi_prob": 0.8} if PYMC_5 else {"ci_prob": 0.8, "ci_kind": "hdi"}
         {"var_names": ["t"], "filter_vars": "like"},
         {"coords": {"site": ["north"]}},
         {"fmt": "long", "var_names": ["rate"]},
+        {"fmt": "long"},
+        {"extend": True} if PYMC_5 else {"sample_dims": ["chain", "draw"]},
     ],
     ids=str,
 )
@@ -63,6 +65,31 @@ def test_prints_rounded_but_keeps_full_precision(idata):
     assert f"{table.loc['rate', 'mean']:.6f}" not in str(table)
     assert "mcse_mean" in str(table.T) + str(table[["mcse_mean"]])
     assert rb.summary(idata, round_to=2).equals(pd.DataFrame(table).round(2))
+
+
+def test_rounding_follows_arviz_and_holds_in_the_long_format(idata):
+    assert rb.summary(idata, round_to=np.int64(2)).equals(rb.summary(idata, round_to=2))
+    long = rb.summary(idata, fmt="long")
+    assert f"{long['rate'].iloc[0]:.6f}" not in str(long)
+    assert float(str(long).splitlines()[1].split()[3]) == pytest.approx(long["rate"].iloc[0], 1e-2)
+    if not PYMC_5:
+        with az.rc_context({"stats.round_to": 1}):
+            assert rb.summary(idata).equals(rb.summary(idata, round_to=1))
+
+
+def test_an_event_that_no_draw_saw_is_named(idata):
+    posterior = group(idata, "posterior")
+    far = posterior["mu"] > xr.DataArray([0, 99], dims="site")
+    with_group(idata, "posterior", posterior.assign(far=far, count=1.0 * far))
+    with pytest.warns(rb.ReliabilityWarning, match=r"^far\[.outh_.\], count\[.outh_.\] had"):
+        rb.summary(idata)
+
+
+def test_arviz_arguments_that_cannot_apply_name_a_remedy(idata):
+    with pytest.raises(ValueError, match="expectation"):
+        rb.summary(idata, extend=False)
+    with pytest.raises(ValueError, match=r"idata\.sel"):
+        rb.summary(idata, sample_dims="draw")
 
 
 def test_constant_and_missing_values(idata):

@@ -1,7 +1,6 @@
 """`weights`, `expectation` and `quantile`."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,7 @@ from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.reporting.arviz_versions import get_group
 from pymc_rb.reporting.draws import Columns, Draws, without_draws
 from pymc_rb.reporting.reading import record_stats
-from pymc_rb.reporting.reliability import ReliabilityWarning, warn_if_unreliable
+from pymc_rb.reporting.reliability import warn_if_unreliable
 
 Quantity = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
 _QUANTITY = "the quantity h"  # a name that no coordinate has
@@ -73,13 +72,6 @@ def expectation(idata: Any, h: Quantity, method: str = "auto") -> xr.Dataset:
     draws = _draws_of(idata, h, method)
     result, columns = _estimate(draws, method, statistics.mean)
     warn_if_unreliable(draws, method, {"h": columns})
-    if draws.data[_QUANTITY].dtype == bool and (result["mcse"] == 0).any():
-        warnings.warn(
-            "An event happened in every draw or in none, so its MCSE of 0 means nothing: the "
-            "chance of the other outcome may be as large as 3 over the effective sample size.",
-            ReliabilityWarning,
-            stacklevel=2,
-        )
     return result
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_rb.reporting.digits import to_resolution
 from pymc_rb.reporting.draws import Draws, element_labels, series_of
 
 MAX_PANELS = 40
@@ -57,3 +58,19 @@ def hide_y_axis(panel: Any) -> None:
     """Remove a vertical axis that carries no numbers."""
     panel.spines["left"].set_visible(False)
     panel.tick_params(left=False)
+
+
+def write_ticks_in_full(axis: Any, room: int = 40) -> None:
+    """Label ticks with no offset, which would overprint a title, in `room` characters in all."""
+    from matplotlib.ticker import FuncFormatter
+
+    def label(value: float, _: Any = None) -> str:
+        ticks = axis.get_majorticklocs()
+        step = abs(ticks[1] - ticks[0]) if len(ticks) > 1 else 0.0
+        return to_resolution(value, 1.001 * step)
+
+    low, high = axis.get_view_interval()
+    width = max(len(to_resolution(end, abs(high - low) / 10)) for end in (low, high)) + 2
+    bins = 5 if axis.axis_name == "y" else min(max(room // width, 2), 5)
+    axis.get_major_locator().set_params(nbins=bins, steps=[1, 2, 5, 10])
+    axis.set_major_formatter(FuncFormatter(label))

@@ -9,8 +9,15 @@ from pymc_rb.estimation import statistics
 from pymc_rb.estimation.methods import METHODS, Run, balance, check_method
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.reporting.arviz_versions import get_group
+from pymc_rb.reporting.digits import to_resolution
 from pymc_rb.reporting.draws import Draws, select_variables
-from pymc_rb.reporting.panels import COLOURS, hide_y_axis, labelled_series, titled_axes
+from pymc_rb.reporting.panels import (
+    COLOURS,
+    hide_y_axis,
+    labelled_series,
+    titled_axes,
+    write_ticks_in_full,
+)
 from pymc_rb.reporting.reliability import warn_if_unreliable
 from pymc_rb.reporting.summary import credible_interval
 
@@ -37,13 +44,23 @@ def plot_posterior(
         sample = WeightedSample(h, estimator.weights)
         _draw_density(panel, sample, discrete=values.dtype.kind != "f")
         (lower, upper), mean = getattr(sample, kind)(probability), estimator.mean(h)[0]
-        interval = f"{probability:.0%} {kind.upper()} [{lower:.3g}, {upper:.3g}]"
+        resolution = (upper - lower) / 50 or float(h.std()) / 10
+        ends = ", ".join(to_resolution(end, resolution) for end in (lower, upper))
+        interval = f"{100 * probability:g}% {kind.upper()} [{ends}]"
         top = panel.get_ylim()[1]
         panel.plot([lower, upper], [-0.04 * top] * 2, color="k", lw=3, label=interval)
-        panel.plot(mean, -0.04 * top, "o", color="k", mfc="w", label=f"mean {mean:.4g}")
+        panel.plot(
+            mean,
+            -0.04 * top,
+            "o",
+            color="k",
+            mfc="w",
+            label=f"mean {to_resolution(mean, resolution)}",
+        )
         panel.set(yticks=[], ylim=(-0.09 * top, 1.3 * top))
         panel.legend(frameon=False, fontsize="small", loc="upper right")
         hide_y_axis(panel)
+        write_ticks_in_full(panel.xaxis)
     warn_if_unreliable(draws, method, {})
     return axes
 
@@ -72,6 +89,7 @@ def plot_estimates(
         panel.set_yticks(range(len(names)), names)
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"posterior mean {_BAR}")
         hide_y_axis(panel)
+        write_ticks_in_full(panel.xaxis)
     warn_if_unreliable(draws, "auto", {})
     return axes
 
@@ -100,6 +118,7 @@ def plot_running(
             band = mean - 1.96 * mcse, mean + 1.96 * mcse
             panel.fill_between(lengths, *band, color=COLOURS[name], alpha=0.25, lw=0)
             panel.set(xlabel="draws per chain", ylabel=f"mean {_BAR}")
+            write_ticks_in_full(panel.yaxis)
     axes[0].legend(frameon=False)
     draws.estimator(method)
     warn_if_unreliable(draws, method, {})

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_rb.estimation.calibration import Calibration
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import MIN_BALANCE, balance
-from pymc_rb.reporting.draws import Columns, Draws
+from pymc_rb.reporting.draws import Columns, Draws, element_labels, series_of
 
 # As Vehtari et al. (2021) advise.
 MAX_R_HAT = 1.01
@@ -47,6 +47,12 @@ def _problems(draws: Draws, method: str, results: dict[str, Columns]) -> list[st
             f"{still} sampled coordinates never moved, so an MCSE of 0 means nothing. Unless the "
             "posterior really fixes them, tune for longer or change the proposal."
         )
+    if results and (constant := _constant_elements(draws)):
+        problems.append(
+            f"{listed(constant)} had the same value in every draw, as does an event that happened "
+            "in every draw or in none. Unless it is constant by construction its MCSE of 0 means "
+            "nothing: another value may have a chance of 3 over the effective sample size."
+        )
     for estimator in draws.used.values():
         if run.capped and estimator.method in ("rb", "rb_cv"):
             problems.append(
@@ -66,6 +72,29 @@ def _problems(draws: Draws, method: str, results: dict[str, Columns]) -> list[st
         if method == "calibrated" and estimator.method != method:
             problems.append(f"Plain averages were used, since {estimator.reason}. Take more draws.")
     return list(dict.fromkeys(problems))
+
+
+def listed(labels: list[str]) -> str:
+    """Return the first few labels, and how many more there are."""
+    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+    return ", ".join(labels[:5]) + more
+
+
+def _constant_elements(draws: Draws) -> list[str]:
+    """Return the labels of constant elements that could be a rare event, or a count of some."""
+    labels = []
+    for variable in draws.data.data_vars.values():
+        series = series_of(variable)
+        first = series[:, 0, 0]
+        constant = series.min(axis=(1, 2)) == series.max(axis=(1, 2))
+        if variable.dtype.kind == "f":
+            # A correlation matrix's diagonal is no event: its other elements are not whole.
+            constant &= bool(
+                (np.round(series[:, 0, :100]) == series[:, 0, :100]).all()
+            ) & np.isfinite(first)
+        if constant.any():
+            labels += np.array(element_labels(variable))[constant].tolist()
+    return labels
 
 
 def _dominated(estimator: Estimator) -> bool:

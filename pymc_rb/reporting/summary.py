@@ -1,5 +1,6 @@
 """`summary`: ArviZ's table, weighted."""
 
+import numbers
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -22,10 +23,18 @@ from pymc_rb.reporting.draws import (
     without_draws,
 )
 from pymc_rb.reporting.estimates import check_probability
+from pymc_rb.reporting.reading import SAMPLE_DIMS
 from pymc_rb.reporting.reliability import warn_if_unreliable
-from pymc_rb.reporting.table import SummaryTable
+from pymc_rb.reporting.table import LongSummaryTable, SummaryTable
 
 _KINDS = ("all", "stats", "diagnostics", "all_median", "stats_median", "diagnostics_median")
+_ARVIZ_DEFAULTS: dict[str, tuple[Any, ...]] = {
+    "extend": (True,),
+    "stat_funcs": (None,),
+    "circ_var_names": (None, []),
+    "index_origin": (None,),
+    "order": (None,),
+}
 
 
 def summary(
@@ -45,6 +54,8 @@ def summary(
     skipna: bool = False,
     labeller: Any = None,
     method: str = "auto",
+    sample_dims: Any = None,
+    **unsupported: Any,
 ) -> pd.DataFrame | xr.Dataset:
     """Return the installed `arviz.summary`'s table for the weighted draws, plus ``gain``.
 
@@ -64,18 +75,24 @@ def summary(
     ci_prob, ci_kind : float and {"eti", "hdi"}, optional
         The credible interval; ArviZ's default otherwise. ``hdi_prob=p`` sets both.
     round_to : int or str, default "auto"
-        "auto" keeps full precision and prints the digits that the MCSE supports. "none" returns
-        a plain DataFrame. A number rounds to decimals, and "3g" to significant digits.
+        "auto" keeps full precision and prints the digits that the MCSE supports, unless you have
+        set ArviZ's ``stats.round_to``. "none" returns a plain DataFrame. A number rounds to
+        decimals, and "3g" to significant digits.
     method : {"auto", "plain", "rb", "rb_cv", "calibrated"}
         As for `weights`.
+    sample_dims : optional
+        Can only be chain and draw, as the weights belong to those.
 
     Examples
     --------
     >>> summary(idata, ["slope"], ci_prob=0.95)
     """
     check_method(method)
+    _check_arviz_arguments(sample_dims, unsupported)
     _check_choice("fmt", fmt, ("wide", "long", "xarray"))
     layout = _Layout.of(kind, stat_focus, ci_prob, ci_kind, hdi_prob)
+    if round_to in ("auto", None):
+        round_to = versions.default_rounding()
     rounded = _rounding(round_to)
     draws = Draws(
         idata, select_variables(idata, var_names, filter_vars, group or "posterior", coords)
@@ -91,7 +108,7 @@ def summary(
     }
     if fmt == "wide":
         labels = [label for name in tables for label in element_labels(draws.data[name], labeller)]
-        frame = SummaryTable if round_to in ("auto", None) else pd.DataFrame
+        frame = SummaryTable if round_to == "auto" else pd.DataFrame
         table = frame(np.concatenate(list(tables.values())), labels, layout.columns)
         table.attrs = draws.attrs
         return table
@@ -103,8 +120,11 @@ def summary(
     dataset = xr.Dataset(arrays, attrs=draws.attrs)
     if fmt == "xarray":
         return dataset
-    long = dataset.to_dataframe().reset_index().set_index(metric.name).rename_axis(None)
-    long.attrs = draws.attrs
+    dims = dict.fromkeys([metric.name, *(dim for array in arrays.values() for dim in array.dims)])
+    long = dataset.to_dataframe(list(dims)).reset_index().set_index(metric.name).rename_axis(None)
+    if round_to == "auto":
+        long = LongSummaryTable(long)
+    long.attrs = draws.attrs | {"dims": list(dims)[1:]}
     return long
 
 
@@ -223,11 +243,29 @@ def _fill_skipping_nan(
 def _rounding(round_to: int | str | None) -> Any:
     if round_to in ("auto", None, "none", "None"):
         return lambda values: values
-    if isinstance(round_to, int):
+    if isinstance(round_to, numbers.Integral):
         return lambda values: np.round(values, round_to)
     if isinstance(round_to, str) and re.fullmatch(r"\d+g", round_to):
         return np.vectorize(lambda value: float(f"{value:.{round_to}}"), otypes=[float])
     raise ValueError(f"round_to must be 'auto', 'none', decimals or like '3g'; got {round_to!r}.")
+
+
+def _check_arviz_arguments(sample_dims: Any, others: dict[str, Any]) -> None:
+    """Take those of `arviz.summary`'s other arguments that ask for what is done anyway."""
+    dims = [sample_dims] if isinstance(sample_dims, str) else sample_dims
+    if dims is not None and set(dims) != set(SAMPLE_DIMS):
+        raise ValueError(
+            f"sample_dims must be chain and draw, to which the weights belong; got {dims}. For one "
+            "chain's table, pass idata.sel(chain=[0])."
+        )
+    for name, value in others.items():
+        if name not in _ARVIZ_DEFAULTS:
+            raise TypeError(f"summary has no argument {name!r}. See help(pymc_rb.summary).")
+        if value not in _ARVIZ_DEFAULTS[name]:
+            raise ValueError(
+                f"{name}={value!r} cannot be applied to weighted draws. Use expectation() for a "
+                "statistic of your own, or arviz.summary on resample(idata)."
+            )
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -35,6 +35,26 @@ class SummaryTable(pd.DataFrame):
         return pd.DataFrame(cells, self.index, self.columns)
 
 
+class LongSummaryTable(SummaryTable):
+    """The same, with a row per statistic and element, and a column per variable."""
+
+    @property
+    def _constructor(self) -> type["LongSummaryTable"]:
+        return LongSummaryTable
+
+    def _shown(self) -> pd.DataFrame:
+        shown = pd.DataFrame(self).astype(object)
+        element = shown.groupby(level=0).cumcount().to_numpy()
+        for position, (_, column) in enumerate(self.items()):
+            if column.dtype.kind == "f" and column.name not in self.attrs.get("dims", ()):
+                rows: dict[int, dict[Any, Any]] = {}
+                for index, (statistic, value) in zip(element, column.items(), strict=True):
+                    rows.setdefault(index, {})[statistic] = value
+                cells = zip(self.index, element, strict=True)
+                shown.iloc[:, position] = [_format(name, rows[index]) for name, index in cells]
+        return shown
+
+
 def _format(column: Any, row: dict[Any, Any]) -> str:
     value, name = row[column], str(column)
     if not isinstance(value, float) or not math.isfinite(value):
