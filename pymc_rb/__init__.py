@@ -2,7 +2,8 @@
 
 from importlib.metadata import version
 
-from pymc_rb.driver import ChainError, sample
+from pymc_rb.driver.sample import ChainError, sample
+from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.reporting.attach import attach
 from pymc_rb.reporting.estimates import expectation, quantile, weights
 from pymc_rb.reporting.plots import plot_estimates, plot_posterior, plot_running, plot_weights
@@ -10,8 +11,7 @@ from pymc_rb.reporting.reliability import ReliabilityWarning
 from pymc_rb.reporting.resample import resample
 from pymc_rb.reporting.sojourns import sojourns
 from pymc_rb.reporting.summary import summary
-from pymc_rb.sampling.proposals import IndependentProposal, Proposal
-from pymc_rb.sampling.step import RBMetropolis
+from pymc_rb.step import RBMetropolis
 
 __version__ = version("pymc-rb")
 __all__ = [

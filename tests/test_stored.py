@@ -1,5 +1,6 @@
 """Saved results, and ZarrTrace as the backend."""
 
+import pickle
 from pathlib import Path
 
 import arviz as az
@@ -82,3 +83,11 @@ def test_rows_that_an_interrupted_zarr_trace_never_wrote_are_left_out(own_trace)
     idata = run(regression_model(), 1000, chains=2, trace=trace, callback=interrupt)
     with pytest.warns(UserWarning, match="first 700 draws of 2 chains"):
         assert_means(idata, "rate", RATE_MEAN, 0.2)
+
+
+def test_the_state_in_a_zarr_trace_of_version_1_still_unpickles():
+    state = pickle.loads((Path(__file__).parent / "data" / "state_v1.pickle").read_bytes())
+    chain = state.run["chain"]
+    assert state.var_names == ["x"]
+    assert chain.scales.factor.shape == (2, 2)
+    assert chain.main.batch.moves.step.shape[1] == 2

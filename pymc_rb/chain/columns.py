@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from pymc_rb import record
+from pymc_rb.model.block import Block
 from pymc_rb.record import Rows
-from pymc_rb.sampling.block import Block
-from pymc_rb.sampling.chain import Chain
 
 # pm.Metropolis's own, with its dtype: PyMC stacks statistics of one name across steps.
 _STOCK = ("accept", "accepted", "scaling")
 
 
-class Statistics:
+class Columns:
     """The names, dtypes and shapes under which one block's record is stored."""
 
     def __init__(self, block: Block) -> None:
@@ -36,19 +35,10 @@ class Statistics:
             }
         ]
 
-    def columns(self, rows: Rows, chain: Chain) -> dict[str, np.ndarray]:
+    def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
         """Return the rows under their stored names."""
         columns = {name: rows[field] for field, name in self._names.items()}
         columns["accept"] = rows["acceptance"]
         columns["accepted"] = rows["accepted"].astype(np.float64)
-        columns["scaling"] = np.full(len(rows["draw"]), _typical_step(chain))
+        columns["scaling"] = rows["scaling"]
         return columns
-
-
-def _typical_step(chain: Chain) -> float:
-    if chain.scales is None:
-        return 1.0
-    factor = chain.scales.factor
-    if not len(factor):
-        return float(chain.scales.site.mean())
-    return float(np.sqrt(np.vdot(factor, factor) / len(factor)))

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_rb.sampling.families import (
+from pymc_rb.model.families import (
     FIXED_TOTAL,
     UNORDERED,
     family,
@@ -15,9 +15,17 @@ from pymc_rb.sampling.families import (
     integer_range,
     transform_name,
 )
-from pymc_rb.sampling.kernel import Limits
 
 Point = Mapping[str, np.ndarray]
+
+
+class Limits(NamedTuple):
+    """Each listed coordinate is kept in [lower, upper), by wrapping or else by rejection."""
+
+    coordinate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    wraps: np.ndarray
 
 
 class Kind(IntEnum):

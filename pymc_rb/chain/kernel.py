@@ -10,29 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from pymc_rb.model.block import Limits
+from pymc_rb.moves.base import Moves
+
 SWITCH_BELOW = 1e-3
 """Below this survival, indicators replace 1 - alpha, so that k = inf ends. Adds no bias."""
 
 MAX_EXTRA_PROPOSALS = 10_000
 """Per sojourn. Reaching it cuts xi short, and is recorded."""
-
-
-class Limits(NamedTuple):
-    """Each listed coordinate is kept in [lower, upper), by wrapping or else by rejection."""
-
-    coordinate: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    wraps: np.ndarray
-
-
-class Moves(NamedTuple):
-    """Pre-drawn moves: y = x + step, or if `independent` y = step, of log density `log_q`."""
-
-    step: np.ndarray
-    log_q: np.ndarray
-    uniform: np.ndarray
-    independent: bool
 
 
 class Path(NamedTuple):

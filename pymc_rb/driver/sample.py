@@ -16,14 +16,15 @@ from pymc.util import get_default_varnames, get_random_generator
 from rich import progress as bars
 from threadpoolctl import threadpool_limits
 
+from pymc_rb.arguments import whole_number
+from pymc_rb.chain.notices import warn_if_frozen, warn_if_noisy
+from pymc_rb.driver.job import Job, Progress, Segment
+from pymc_rb.driver.scheduler import run_chains, workers_for
+from pymc_rb.driver.storage import Storage
+from pymc_rb.model.outputs import Outputs
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
-from pymc_rb.sampling.arguments import whole_number
-from pymc_rb.sampling.job import Job, Outputs, Progress, Segment
-from pymc_rb.sampling.notices import warn_if_frozen, warn_if_noisy
-from pymc_rb.sampling.scheduler import run_chains, workers_for
-from pymc_rb.sampling.step import RBMetropolis
-from pymc_rb.sampling.storage import Storage
+from pymc_rb.step import RBMetropolis, sampler_of
 
 _log = logging.getLogger("pymc")
 _IDATA_OPTIONS = ("coords", "dims", "include_transformed", "log_likelihood")
@@ -128,12 +129,11 @@ discard_tuned_samples, compute_convergence_checks
     )
     points = [start(rng.integers(2**30)) for start, rng in zip(starters, rngs, strict=True)]
     step = _whole_step(model, step, step_args, points[0])
-    sampler, block = step._sampler, step._sampler.block
+    sampler = sampler_of(step)
+    block = sampler.block
     sampler.density.refresh()
-    outputs = Outputs(block, names, step._compile_kwargs)
-    job = Job(
-        sampler, step._statistics, outputs, block.limits(), tune, draws, not discard_tuned_samples
-    )
+    outputs = Outputs(block, names, sampler.density.compile_kwargs)
+    job = Job(sampler, outputs, block.limits(), tune, draws, not discard_tuned_samples)
     storage = Storage(
         job, [Progress(block.flatten(p), r) for p, r in zip(points, rngs, strict=True)]
     )

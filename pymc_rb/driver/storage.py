@@ -8,8 +8,9 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 
+from pymc_rb.driver.job import Job, Progress, Segment
+from pymc_rb.model.outputs import Arrays
 from pymc_rb.record import common_part
-from pymc_rb.sampling.job import Arrays, Job, Progress, Segment
 
 
 class Storage:
@@ -22,7 +23,7 @@ class Storage:
         self._variables: Arrays = {}
         self._statistics = {
             name: np.empty((*self._shape, *shape), dtype)
-            for name, (dtype, shape) in job.statistics.dtypes_shapes.items()
+            for name, (dtype, shape) in job.sampler.columns.dtypes_shapes.items()
         }
         self.done = np.zeros(len(chains), dtype=int)
 

@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from pymc_rb.sampling.job import Failure, Job, Progress, Segment, run_pickled
+from pymc_rb.driver.job import Failure, Job, Progress, Segment, run_pickled
 
 LOCAL_SECONDS = 0.1
 REMOTE_SECONDS = 1.0  # long enough to repay sending the model

@@ -8,15 +8,15 @@ import numpy as np
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_rb.sampling.block import Block, Point
-from pymc_rb.sampling.graphs import (
+from pymc_rb.model.block import Block, Point
+from pymc_rb.model.graphs import (
     Compiled,
     is_random,
     of_flat_vector,
     on_black_box,
     raised_in_black_box,
 )
-from pymc_rb.sampling.native_density import NativeDensity
+from pymc_rb.model.native_density import NativeDensity
 
 _native_failure = threading.local()
 
@@ -35,7 +35,7 @@ class Density:
         x, (logp,) = of_flat_vector(block, [logp.astype("float64")])
         inputs = [x, *block.others]
         self._others = {variable.name: variable.dtype for variable in block.others}
-        self._size = block.size
+        self._size, self.compile_kwargs = block.size, compile_kwargs
         self._native: NativeDensity | None = None
         self._cells: list[Any] | None = None
         self._data: list[Any] = []

@@ -13,7 +13,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from pymc_rb.sampling import kernel
+from pymc_rb.chain import kernel
 
 
 class DensityRaised(Exception):

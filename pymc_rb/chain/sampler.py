@@ -4,81 +4,40 @@
 are drawn in batches of fixed size, so a chain does not depend on how it is cut into calls.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pymc.step_methods.state import DataClassState
 
 from pymc_rb import record
+from pymc_rb.chain import kernel, native
+from pymc_rb.chain.columns import Columns
+from pymc_rb.chain.kernel import Path, Weights
+from pymc_rb.chain.state import Chain, Stream
+from pymc_rb.model.block import Block, Limits
+from pymc_rb.model.density import Density
+from pymc_rb.moves.base import Move, Moves
 from pymc_rb.record import Rows
-from pymc_rb.sampling import kernel, native
-from pymc_rb.sampling.block import Block
-from pymc_rb.sampling.density import Density
-from pymc_rb.sampling.kernel import Limits, Moves, Path, Weights
-from pymc_rb.sampling.noise import Noise
-from pymc_rb.sampling.own_scale import Custom, Independent
-from pymc_rb.sampling.random_walk import Batch, RandomWalk, Scales
-from pymc_rb.sampling.warmup import Warmup
 
 BATCH_NUMBERS = 4096
 
 
-@dataclass
-class Stream(DataClassState):
-    """A source of moves, and how much of its current batch is spent."""
-
-    rng: np.random.Generator
-    batch: Batch | None = None
-    used: int = 0
-
-    @property
-    def left(self) -> int:
-        """The number of moves not yet spent."""
-        return 0 if self.batch is None else len(self.batch.target) - self.used
-
-
-@dataclass
-class Chain(DataClassState):
-    """All that is needed to continue a chain."""
-
-    x: np.ndarray
-    limits: Limits
-    main: Stream
-    extra: Stream  # feeds xi and alpha0, so that they never change the draws
-    scales: Scales | None
-    warmup: Warmup | None
-    moved: np.ndarray
-    seed: int
-    noise: Noise = field(default_factory=Noise)
-    logp: float = -np.inf
-    log_q: float = 0.0
-    beside: bool = False
-    stirred: bool = False  # whether a move was accepted since warm-up last learnt
-    draws: int = 0
-    moves: int = 0
-    unrecorded_evaluations: int = 0
-    stride: int = 1
-    carry: np.ndarray = field(default_factory=lambda: np.array([0.0, 0.0, 1.0, np.nan]))
-    lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)
-
-
 @dataclass(frozen=True)
 class Sampler:
-    """A model's block with its density, proposal and settings."""
+    """A model's block with its density, move and settings."""
 
     block: Block
     density: Density
-    proposal: RandomWalk | Independent | Custom
+    move: Move
+    columns: Columns
     k: float
     control_variate: bool
-    tune_interval: int
 
     @property
     def runs_compiled(self) -> bool:
         """Whether the kernel can run compiled: neither the density nor the proposal is Python."""
-        return self.density.compiles and not isinstance(self.proposal, Custom)
+        return self.density.compiles and self.move.compiles
 
     def compile(self) -> None:
         """Compile or load the kernel now, so that forked workers need not each do so."""
@@ -93,22 +52,19 @@ class Sampler:
 
     def start(self, x: np.ndarray, rng: np.random.Generator, limits: Limits) -> Chain:
         """Return a new chain at x."""
-        walk = self.proposal if isinstance(self.proposal, RandomWalk) else None
-        warmup = Warmup.start(walk) if walk and walk.adapts else None
         main, extra, spare = rng.spawn(3)
         moved, seed = np.zeros(len(x), dtype=bool), int(spare.integers(2**52))
-        scales = walk.scales if walk else None
-        chain = Chain(x, limits, Stream(main), Stream(extra), scales, warmup, moved, seed)
+        tuned, tuning = self.move.untuned(), self.move.tuning()
+        chain = Chain(x, limits, Stream(main), Stream(extra), tuned, tuning, moved, seed)
         chain.beside = bool(self.block.others)
         self.place(chain, x)
-        if isinstance(self.proposal, Independent):
-            self.proposal.check_reach(x, partial(self._probe, chain))
+        self.move.check_start(x, partial(self._probe, chain))
         return chain
 
     def place(self, chain: Chain, x: np.ndarray) -> None:
         """Put the chain at x and evaluate the density there afresh."""
-        if isinstance(self.proposal, Independent) and (x is not chain.x or not chain.moves):
-            chain.log_q = self.proposal.log_q(x)
+        if x is not chain.x or not chain.moves:
+            chain.log_q = self.move.log_q(x, chain.tuned)
         logp = self.density(x)
         chain.x, chain.logp = x, logp if np.isfinite(logp) else -np.inf
         chain.unrecorded_evaluations += 1
@@ -132,10 +88,9 @@ class Sampler:
             chain.unrecorded_evaluations += spent
         if not chain.main.left:
             self._refill_main(chain)
-        stride, used = chain.stride, chain.main.used
+        stride = chain.stride
         count = min(count, chain.main.left // stride)
-        assert chain.main.batch is not None
-        batch = chain.main.batch.part(used, used + count * stride)
+        batch = chain.main.ahead(count * stride)
         path = self._walk(chain, batch.moves)
         chain.main.used += count * stride
 
@@ -147,12 +102,13 @@ class Sampler:
             drawn = rows["position"]
         else:
             drawn = np.where(rows["accepted"][:, None], rows["proposal"], rows["position"])
-        if chain.warmup is not None:
+        if chain.tuning is not None:
             acceptance = np.minimum(path.acceptance * chain.noise.allowance, 1.0)
             chain.lessons.append((acceptance, drawn, rows["proposal"], rows["proposal_logp"]))
             if not chain.main.left:
-                self._learn(chain, chain.warmup)
+                self._learn(chain)
         chain.draws += 0 if tuning else count
+        rows["scaling"] = np.full(count, self.move.typical_step(chain.tuned))
         return drawn, rows
 
     def _probe(self, chain: Chain, x: np.ndarray) -> float:
@@ -171,44 +127,33 @@ class Sampler:
                 "The log density is not finite at the starting point, and warm-up found no point "
                 "where it is. Pass valid initvals=; model.debug() shows which term fails."
             )
-        if chain.warmup is not None:
-            chain.warmup, chain.stride, chain.lessons = None, 1, []
+        if chain.tuning is not None:
+            chain.tuning, chain.stride, chain.lessons = None, 1, []
             chain.main.batch = None
 
     def _refill_main(self, chain: Chain) -> None:
-        if chain.warmup is None:
+        if chain.tuning is None:
             self._refill(chain, chain.main)
             return
-        assert isinstance(self.proposal, RandomWalk)
         chain.main.used = 0
-        chain.main.batch, chain.stride = chain.warmup.next_batch(
-            self.proposal, chain.main.rng, chain.limits, self.tune_interval
+        chain.main.batch, chain.stride = chain.tuning.next_batch(
+            self.move, chain.main.rng, chain.limits
         )
 
     def _refill(self, chain: Chain, stream: Stream) -> None:
         count = max(BATCH_NUMBERS // self.block.size, 16)
-        if isinstance(self.proposal, RandomWalk):
-            assert chain.scales is not None
-            stream.batch = self.proposal.draw(stream.rng, count, chain.scales, chain.limits)
-        else:
-            stream.batch = self.proposal.draw(stream.rng, count)
-        stream.used = 0
+        stream.batch, stream.used = self.move.draw(stream.rng, count, chain.tuned, chain.limits), 0
 
-    def _learn(self, chain: Chain, warmup: Warmup) -> None:
-        assert isinstance(self.proposal, RandomWalk) and chain.main.batch is not None
+    def _learn(self, chain: Chain) -> None:
         lessons = map(np.concatenate, zip(*chain.lessons, strict=True))
-        acceptance, positions, *rest = lessons
-        warmup.learn(self.proposal, chain.limits, chain.main.batch, acceptance, positions, *rest)
+        chain.tuning.learn(self.move, chain.limits, chain.main.batch, *lessons)
         chain.logp -= chain.noise.discount(chain.stirred)
-        chain.stirred = False
-        chain.scales, chain.lessons = warmup.scales, []
+        chain.tuned, chain.lessons, chain.stirred = chain.tuning.scales, [], False
 
     def _run(self, name: str, chain: Chain, stream: Stream, *arguments: Any) -> Any:
         """Call a kernel function, compiled if possible."""
-        custom = None
-        if isinstance(self.proposal, Custom):
-            custom = partial(self.proposal.propose, stream.rng)
         if not self.runs_compiled:
+            custom = self.move.proposer(stream.rng)
             return getattr(kernel, name)(self.density, custom, chain.limits, *arguments)
         try:
             return getattr(native, name)(self.density.table, None, chain.limits, *arguments)
@@ -237,8 +182,7 @@ class Sampler:
         while done < count:
             if not stream.left:
                 self._refill(chain, stream)
-            assert stream.batch is not None
-            extra = stream.batch.part(stream.used, stream.used + stream.left).moves
+            extra = stream.ahead(stream.left).moves
             settings = self.k, self.control_variate, chain.carry
             done, used = self._run(
                 "weigh", chain, stream, extra, path, out, *settings, done, scratch

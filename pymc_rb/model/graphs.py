@@ -17,7 +17,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_rb.sampling.block import Block
+from pymc_rb.model.block import Block
 
 
 def is_random(*outputs: Any) -> bool:

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rb as rb
-from pymc_rb.sampling import kernel
+from pymc_rb.chain import kernel
+from pymc_rb.model.block import Limits
+from pymc_rb.moves.base import Moves
 
 MU = 0.2
 
@@ -105,11 +107,11 @@ def test_weights_are_the_papers_sum_however_the_extra_moves_arrive(own, extra, k
         np.arange(n) == n - 1, zeros(n, int),
     )  # fmt: skip
     out = kernel.Weights(zeros(n), zeros(n, int), zeros(n), zeros(n, bool))
-    limits = kernel.Limits(*[zeros(0)] * 4)
+    limits = Limits(*[zeros(0)] * 4)
     done, carry = 0, zeros(4)
     while done < n:
         alphas, uniforms = np.transpose(extra[:supply])
-        moves = kernel.Moves(np.log(alphas)[:, None], 0 * alphas, uniforms, False)
+        moves = Moves(np.log(alphas)[:, None], 0 * alphas, uniforms, False)
         done, used = kernel.weigh(
             sum, None, limits, moves, path, out, k, False, carry, done, zeros(1)
         )

@@ -13,14 +13,15 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import DataClassState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from pymc_rb.sampling import arguments
-from pymc_rb.sampling.block import Block, Point
-from pymc_rb.sampling.chain import Chain, Sampler
-from pymc_rb.sampling.density import Density
-from pymc_rb.sampling.notices import enough_moves, warn_if_frozen, warn_if_noisy
-from pymc_rb.sampling.pacing import next_pace
-from pymc_rb.sampling.proposals import IndependentProposal, Proposal
-from pymc_rb.sampling.statistics import Statistics
+from pymc_rb import arguments
+from pymc_rb.chain.columns import Columns
+from pymc_rb.chain.notices import enough_moves, warn_if_frozen, warn_if_noisy
+from pymc_rb.chain.pacing import next_pace
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.state import Chain
+from pymc_rb.model.block import Block, Point
+from pymc_rb.model.density import Density
+from pymc_rb.moves.proposals import IndependentProposal, Proposal
 
 RUN_AHEAD_SECONDS = 0.005
 _BESIDE = (
@@ -147,15 +148,13 @@ class RBMetropolis(pm.Metropolis):
             "tune_interval": tune_interval != 100,
         }
         source = (
-            arguments.random_walk(block, S, proposal_dist, scaling, bool(tune))
+            arguments.random_walk(block, S, proposal_dist, scaling, tune_interval if tune else None)
             if proposal is None
             else arguments.own_proposal(block, proposal, conflicts)
         )
         density = Density(block, point, compile_kwargs)
-        self._sampler = Sampler(block, density, source, k, bool(control_variate), tune_interval)
-        self._compile_kwargs = compile_kwargs
-        self._statistics = Statistics(block)
-        self._statistics.declare(self)
+        self._sampler = Sampler(block, density, source, Columns(block), k, bool(control_variate))
+        self._sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
         ArrayStepShared.__init__(self, block.variables, {}, blocked=True, rng=rng)
         self.tune = bool(tune)
@@ -195,7 +194,7 @@ class RBMetropolis(pm.Metropolis):
         if not isinstance(state, RBMetropolisState) or state.var_names != list(self.var_names):
             raise ValueError(
                 f"This is not the state of an RBMetropolis for {list(self.var_names)}. Restore it "
-                "into a step made like the one that saved it."
+                "into a step made like the one that saved it, by the same release of pymc_rb."
             )
         state = deepcopy(state)
         self.rng, self.tune, self._run = state.rng, state.tune, _Run(**state.run)
@@ -279,7 +278,7 @@ class RBMetropolis(pm.Metropolis):
                 warn_if_frozen(sampler.block, chain)
 
         values = sampler.block.unflatten(positions)
-        columns = self._statistics.columns(rows, chain)
+        columns = sampler.columns(rows)
         lists = [column.tolist() if column.ndim == 1 else column for column in columns.values()]
         run.ready = [
             ({name: values[name][i, ...] for name in values}, dict(zip(columns, row, strict=True)))
@@ -291,3 +290,8 @@ class RBMetropolis(pm.Metropolis):
         if not self._said_beside:
             self._said_beside = True
             warnings.warn(_BESIDE, UserWarning, stacklevel=3)
+
+
+def sampler_of(step: RBMetropolis) -> Sampler:
+    """Return the sampler behind a step, for the other front end."""
+    return step._sampler

@@ -2,8 +2,8 @@
 
 import warnings
 
-from pymc_rb.sampling.block import Block
-from pymc_rb.sampling.chain import Chain
+from pymc_rb.chain.state import Chain
+from pymc_rb.model.block import Block
 
 
 def enough_moves(chain: Chain) -> bool:

@@ -8,14 +8,18 @@ The proposal is usable whenever tuning stops, since PyMC 5 does not say when tha
 
 import math
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 from scipy import linalg, special
 
+from pymc_rb.model.block import Limits
+from pymc_rb.moves.base import JOINT, Batch
 from pymc_rb.quadratic import fit_gaussian
-from pymc_rb.sampling.kernel import Limits
-from pymc_rb.sampling.random_walk import JOINT, Batch, RandomWalk, Scales
+
+if TYPE_CHECKING:
+    from pymc_rb.moves.random_walk import RandomWalk
 
 SWEEPS = 100
 # Far from the mode half of all steps are accepted, so a lower target makes them grow quickly.
@@ -38,7 +42,15 @@ def moves_per_draw(size: int) -> int:
 
 
 @dataclass
-class Warmup(DataClassState):
+class Scales(DataClassState):
+    """What warm-up learns: a joint step is `factor` @ noise, a count's about `site` wide."""
+
+    factor: np.ndarray
+    site: np.ndarray
+
+
+@dataclass
+class WalkTuning(DataClassState):
     """One chain's adaptation. Alternate `next_batch` and `learn`; `scales` is always current."""
 
     scales: Scales
@@ -53,14 +65,14 @@ class Warmup(DataClassState):
     proposal_logps: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
-    def start(cls, walk: RandomWalk) -> "Warmup":
+    def start(cls, walk: "RandomWalk") -> "WalkTuning":
         """Begin from the user's proposal."""
         size = walk.block.size
         scales = Scales(walk.scales.factor.copy(), walk.scales.site.copy())
         return cls(scales, walk.scales.factor, np.zeros(size), np.zeros(size))
 
     def next_batch(
-        self, walk: RandomWalk, rng: np.random.Generator, limits: Limits, interval: int
+        self, walk: "RandomWalk", rng: np.random.Generator, limits: Limits
     ) -> tuple[Batch, int]:
         """Return the moves up to the next adaptation, and how many of them make one draw."""
         size = walk.block.size
@@ -69,11 +81,11 @@ class Warmup(DataClassState):
             scales = Scales(self.directions * width[walk.joint], walk.scales.site * width)
             return walk.sweep(rng, scales, limits), size
         stride = moves_per_draw(size)
-        draws = min(math.ceil(interval / stride), max(self.age // 2, SHORTEST_WINDOW // 2))
+        draws = min(math.ceil(walk.interval / stride), max(self.age // 2, SHORTEST_WINDOW // 2))
         return walk.draw(rng, stride * draws, self.scales, limits), stride
 
     def learn(
-        self, walk: RandomWalk, limits: Limits, batch: Batch, acceptance: np.ndarray,
+        self, walk: "RandomWalk", limits: Limits, batch: Batch, acceptance: np.ndarray,
         positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
     ) -> None:  # fmt: skip
         """Adapt to a batch: `acceptance` per move, the others per draw."""
@@ -100,7 +112,7 @@ class Warmup(DataClassState):
                 self.age //= 2
             self.refit_at = int(1.2 * self.age) + 10
 
-    def _learn_from_sweep(self, walk: RandomWalk, limits: Limits, acceptance: np.ndarray) -> None:
+    def _learn_from_sweep(self, walk: "RandomWalk", limits: Limits, acceptance: np.ndarray) -> None:
         gain = 2.0 if self.draws < SWEEPS // 2 else 0.5
         self.log_width += gain * (acceptance - SWEEP_ACCEPTANCE)
         if len(limits.coordinate) or len(walk.sites):

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from pymc.step_methods import metropolis
 
-from pymc_rb.sampling.block import Block, Kind
-from pymc_rb.sampling.families import family
-from pymc_rb.sampling.own_scale import Custom, Independent
-from pymc_rb.sampling.proposals import IndependentProposal, Proposal
-from pymc_rb.sampling.random_walk import RandomWalk, Scales
+from pymc_rb.model.block import Block, Kind
+from pymc_rb.model.families import family
+from pymc_rb.moves.base import Move
+from pymc_rb.moves.custom import Custom
+from pymc_rb.moves.independent import Independent
+from pymc_rb.moves.proposals import IndependentProposal, Proposal
+from pymc_rb.moves.random_walk import RandomWalk
+from pymc_rb.moves.walk_tuning import Scales
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -41,7 +44,7 @@ def merged_compile_kwargs(mode: Any, compile_kwargs: dict[str, Any] | None) -> d
     return merged
 
 
-def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Independent | Custom:
+def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Move:
     """Bind a user's proposal; `conflicts` says which random-walk arguments came with it."""
     if given := [name for name, is_given in conflicts.items() if is_given]:
         raise ValueError(
@@ -59,7 +62,9 @@ def own_proposal(block: Block, proposal: Any, conflicts: dict[str, bool]) -> Ind
     )
 
 
-def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: bool) -> RandomWalk:
+def random_walk(
+    block: Block, S: Any, proposal_dist: Any, scaling: Any, interval: int | None
+) -> RandomWalk:
     """Return the walk whose steps are ``scaling * proposal_dist(S)()``, as in `pm.Metropolis`."""
     for variable in block.variables:
         rv = block.model.values_to_rvs[variable]
@@ -88,7 +93,7 @@ def random_walk(block: Block, S: Any, proposal_dist: Any, scaling: Any, adapts: 
         )
     factor = scaling[:, None] * root
     scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
-    return RandomWalk(block, joint, scales, noise, adapts)
+    return RandomWalk(block, joint, scales, noise, interval)
 
 
 class _StandardNoise:

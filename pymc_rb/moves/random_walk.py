@@ -5,16 +5,13 @@ therefore a single Metropolis kernel, as xi requires.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from pymc.step_methods.state import DataClassState
 
-from pymc_rb.sampling.block import Block, Kind
-from pymc_rb.sampling.kernel import Limits, Moves
+from pymc_rb.model.block import Block, Kind, Limits
+from pymc_rb.moves.base import JOINT, PAIR, Batch, Move, Moves
+from pymc_rb.moves.walk_tuning import Scales, WalkTuning
 
-JOINT, PAIR = -1, -2
 PAIR_SHARE = 0.15
 LEAP_SHARE, LEAP_SIZE = 0.1, 5.0  # counts are often multimodal: change points, for one
 IDLE_SHARE = 0.05  # a flip that is always accepted would make the chain periodic
@@ -22,40 +19,24 @@ IDLE_SHARE = 0.05  # a flip that is always accepted would make the chain periodi
 Noise = Callable[[np.random.Generator, int], np.ndarray]
 
 
-class Batch(NamedTuple):
-    """Moves, their standard normal noise (else NaN), and JOINT, PAIR or the coordinate moved."""
-
-    moves: Moves
-    noise: np.ndarray
-    target: np.ndarray
-
-    def part(self, start: int, stop: int) -> "Batch":
-        """Return a view of some of the moves."""
-        step, log_q, uniform, independent = self.moves
-        rows = slice(start, stop)
-        moves = Moves(step[rows], log_q[rows], uniform[rows], independent)
-        return Batch(moves, self.noise[rows], self.target[rows])
-
-
-@dataclass
-class Scales(DataClassState):
-    """What warm-up learns: a joint step is `factor` @ noise, a count's about `site` wide."""
-
-    factor: np.ndarray
-    site: np.ndarray
-
-
-class RandomWalk:
+class RandomWalk(Move):
     """Draws moves for a block.
 
     `joint` masks the coordinates that move together, with `noise` (None for standard normal).
-    Unless `adapts`, integer steps are exactly the rounded steps that the user asked for.
+    It adapts at least every `interval` moves. If that is None it never does, and integer steps
+    are exactly the rounded steps that the user asked for.
     """
 
     def __init__(
-        self, block: Block, joint: np.ndarray, scales: Scales, noise: Noise | None, adapts: bool
+        self,
+        block: Block,
+        joint: np.ndarray,
+        scales: Scales,
+        noise: Noise | None,
+        interval: int | None,
     ) -> None:
-        self.block, self.scales, self.noise, self.adapts = block, scales, noise, adapts
+        self.block, self.scales, self.noise = block, scales, noise
+        self.interval, self.adapts = interval or 0, interval is not None
         self.joint, self.sites = np.flatnonzero(joint), np.flatnonzero(~joint)
         self._rounded = np.flatnonzero(joint & (block.kinds != Kind.REAL))
         share = float(joint.mean())
@@ -79,6 +60,20 @@ class RandomWalk:
             sites = rng.choice(self.sites, len(alone))
             step[alone], target[alone] = self._site_steps(rng, sites, scales, limits, PAIR_SHARE)
         return self._batch(rng, step, noise, target)
+
+    def untuned(self) -> Scales:
+        """Return the scales that the user gave."""
+        return self.scales
+
+    def tuning(self) -> WalkTuning | None:
+        """Return a new adaptation of the scales."""
+        return WalkTuning.start(self) if self.adapts else None
+
+    def typical_step(self, tuned: Scales) -> float:
+        """Return the root mean square of a joint step's coordinates, or else of an integer's."""
+        if not len(tuned.factor):
+            return float(tuned.site.mean())
+        return float(np.sqrt(np.vdot(tuned.factor, tuned.factor) / len(tuned.factor)))
 
     def sweep(self, rng: np.random.Generator, scales: Scales, limits: Limits) -> Batch:
         """Return one move per coordinate: along each column of the factor, or in one integer."""

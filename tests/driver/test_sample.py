@@ -25,8 +25,8 @@ from helpers import (
 )
 
 import pymc_rb as rb
-from pymc_rb import driver
-from pymc_rb.sampling.storage import Storage
+from pymc_rb.driver import sample as driver
+from pymc_rb.driver.storage import Storage
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +119,7 @@ def test_chains_that_barely_began_are_left_out_by_name(model, reference, monkeyp
 INTERRUPTED = """
 import os, signal, sys, threading, time
 import helpers, pymc_rb as rb
-from pymc_rb.sampling.storage import Storage
+from pymc_rb.driver.storage import Storage
 
 add = Storage.add
 def add_then_interrupt(self, *arguments):
@@ -147,7 +147,7 @@ print("kept", sizes["draw"], "each with", idata["rb_estimates"]["x"].size, "esti
 def test_ctrl_c_returns_the_draws_so_far(kind, cores):
     result = subprocess.run(
         [sys.executable, "-c", INTERRUPTED, kind, cores],
-        cwd=Path(__file__).parent, capture_output=True, text=True, start_new_session=True,
+        cwd=Path(__file__).parents[1], capture_output=True, text=True, start_new_session=True,
         timeout=240,
     )  # fmt: skip
     assert result.returncode == 0, result.stderr

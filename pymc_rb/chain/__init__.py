@@ -1,0 +1,1 @@
+"""The kernel, its compiled form, and advancing one chain."""

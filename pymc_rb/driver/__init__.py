@@ -1,0 +1,1 @@
+"""`sample`, with its workers and storage."""

@@ -1,0 +1,1 @@
+"""All that knows PyMC's variables and graphs."""

@@ -1,0 +1,73 @@
+"""What a sampler asks of a kind of move. It never asks which kind it has."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_rb.model.block import Limits
+
+JOINT, PAIR = -1, -2
+
+
+class Moves(NamedTuple):
+    """Pre-drawn moves: y = x + step, or if `independent` y = step, of log density `log_q`."""
+
+    step: np.ndarray
+    log_q: np.ndarray
+    uniform: np.ndarray
+    independent: bool
+
+
+class Batch(NamedTuple):
+    """Moves, their standard normal noise (else NaN), and JOINT, PAIR or the coordinate moved."""
+
+    moves: Moves
+    noise: np.ndarray
+    target: np.ndarray
+
+    @classmethod
+    def without_noise(cls, moves: Moves) -> "Batch":
+        """Wrap joint moves that are no Gaussian steps."""
+        return cls(moves, np.full(moves.step.shape, np.nan), np.full(len(moves.uniform), JOINT))
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """Return a view of some of the moves."""
+        step, log_q, uniform, independent = self.moves
+        rows = slice(start, stop)
+        moves = Moves(step[rows], log_q[rows], uniform[rows], independent)
+        return Batch(moves, self.noise[rows], self.target[rows])
+
+
+class Move:
+    """A source of proposals, shared by all chains. What one chain has learnt is its `tuned`."""
+
+    compiles = True
+    """False if proposing calls Python."""
+
+    def draw(self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits) -> Batch:
+        """Return `count` moves, independent of one another and of the chain's state."""
+        raise NotImplementedError
+
+    def untuned(self) -> Any:
+        """Return `tuned` as it is before warm-up."""
+        return None
+
+    def tuning(self) -> Any:
+        """Return a new adaptation with the methods of `WalkTuning`, or None if there is none."""
+        return None
+
+    def proposer(self, rng: np.random.Generator) -> Callable[..., float] | None:
+        """Return, for proposals that cannot be pre-drawn, a function like `Custom.propose`."""
+        return None
+
+    def log_q(self, x: np.ndarray, tuned: Any) -> float:
+        """Return the log density at x of the independent proposals, if there are any."""
+        return 0.0
+
+    def check_start(self, x: np.ndarray, density: Callable[[np.ndarray], float]) -> None:
+        """Refuse to run if the move visibly cannot sample the density from x."""
+
+    def typical_step(self, tuned: Any) -> float:
+        """Return what PyMC shows as ``scaling``."""
+        return 1.0

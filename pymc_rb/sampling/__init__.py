@@ -1,1 +1,0 @@
-"""Running chains: the kernel, its proposals and warm-up, the PyMC step and the driver."""
