@@ -8,12 +8,14 @@ from pymc.step_methods import metropolis
 
 from pymc_rb.model.block import Block, Kind
 from pymc_rb.model.families import family
+from pymc_rb.model.prior_starts import PriorStarts
 from pymc_rb.moves.base import Move
 from pymc_rb.moves.custom import Custom
 from pymc_rb.moves.independent import Independent
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.walk_tuning import Scales
+from pymc_rb.warmup.plan import Planner
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -94,6 +96,14 @@ def random_walk(
     factor = scaling[:, None] * root
     scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
     return RandomWalk(block, joint, scales, noise, interval)
+
+
+def planner(block: Block, explore: bool, learn_proposal: bool) -> Planner | None:
+    """Return what warm-up does beyond tuning the walk, which needs the whole model."""
+    learns = bool(learn_proposal and (block.kinds == Kind.REAL).all())
+    if block.others or not (explore or learns):
+        return None
+    return Planner(PriorStarts(block) if explore else None, learns)
 
 
 class _StandardNoise:

@@ -3,17 +3,27 @@
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 PREFIX = "rb_"
 ESTIMATES_GROUP = "rb_estimates"
 TUNING = -1
 """The value of the field ``draw`` on a warm-up row."""
 
 SHORTEST_STRETCH = 50  # of consecutive draws, on average, for a chain not to count as thinned
+
+
+class MoveKind(IntEnum):
+    """The values of the field ``move``."""
+
+    STEP = 0  # any proposal that depends on the state
+    INDEPENDENT = 1  # from a distribution of the user's
+    LEARNED = 2
+
 
 SCALARS: dict[str, type] = {
     "version": np.int16,
@@ -28,7 +38,18 @@ SCALARS: dict[str, type] = {
     "evaluations": np.int64,
     "beside": np.bool_,
     "capped": np.bool_,
+    "move": np.int8,
+    "log_q": np.float64,
+    "proposal_log_q": np.float64,
+    "warmup_evaluations": np.int64,
 }
+SINCE_VERSION_2 = {
+    "move": MoveKind.STEP,
+    "log_q": np.nan,
+    "proposal_log_q": np.nan,
+    "warmup_evaluations": -1,
+}
+"""The fields that version 1 lacks, with the values that they take there."""
 VECTORS = ("position", "proposal", "noise")
 
 Rows = dict[str, np.ndarray]
@@ -60,6 +81,7 @@ def common_part(lengths: np.ndarray) -> tuple[np.ndarray, int]:
 class Record:
     """One step's record. Every array starts with the axes (chain, draw)."""
 
+    version: np.ndarray
     draw: np.ndarray
     age: np.ndarray
     weight: np.ndarray
@@ -71,6 +93,10 @@ class Record:
     evaluations: np.ndarray
     beside: np.ndarray
     capped: np.ndarray
+    move: np.ndarray
+    log_q: np.ndarray
+    proposal_log_q: np.ndarray
+    warmup_evaluations: np.ndarray
     position: np.ndarray
     proposal: np.ndarray
     noise: np.ndarray
@@ -98,6 +124,20 @@ class Record:
         """Whether rows are missing throughout, as opposed to a few stretches cut out."""
         gaps = np.count_nonzero(~self.consecutive, axis=1).max()
         return bool(gaps > max(1, self.draw.shape[1] // SHORTEST_STRETCH))
+
+    @cached_property
+    def sojourn_alpha0(self) -> np.ndarray:
+        """Each row's sojourn's alpha0, or 0 if that ends unseen. Version 2 has it on the last."""
+        if (self.version < 2).all():
+            return self.alpha0
+        ends = self.accepted | np.pad(~self.consecutive, ((0, 0), (0, 1)), constant_values=True)
+        last = np.flatnonzero(ends)
+        filled = np.repeat(self.alpha0.ravel()[last], np.diff(last, prepend=-1))
+        return np.where(self.version < 2, self.alpha0, filled.reshape(ends.shape))
+
+    def of_chains(self, chains: np.ndarray) -> "Record":
+        """Return the record of some chains."""
+        return Record(**{f.name: getattr(self, f.name)[chains] for f in fields(self)})
 
     def runs(self, chain: int) -> list[slice]:
         """Return the rows of each run in a chain. Each had a warm-up, and so moves, of its own."""

@@ -57,9 +57,6 @@ class RBMetropolisState(StepMethodState):
 class RBMetropolis(pm.Metropolis):
     """Metropolis that records what `pymc_rb.summary` needs for far more precise estimates.
 
-    One draw is one proposal for all of `vars`, so ask for more draws than with
-    `pm.Metropolis`; each is far cheaper.
-
     Parameters
     ----------
     vars : list, optional
@@ -87,6 +84,14 @@ class RBMetropolis(pm.Metropolis):
         As for `pm.Metropolis`. With a mode other than Numba's the kernel runs interpreted.
     blocked : bool, default True
         Must be True: xi needs one joint proposal per draw.
+
+    learn_proposal : bool, default True
+        If the step owns a whole continuous model, warm-up fits an independent proposal to the
+        posterior, which then makes most of the moves. False gives the tuned walk alone.
+    explore : bool, default True
+        If the step owns a whole model, warm-up also tries starts from the prior. False keeps a
+        chain near its given start: for solvers that hang on wild values, or to keep one
+        labelling of a mixture.
 
     Examples
     --------
@@ -125,10 +130,17 @@ class RBMetropolis(pm.Metropolis):
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
+        learn_proposal: bool = True,
+        explore: bool = True,
     ) -> None:
         k = arguments.checked_k(k)
         tune_interval = arguments.whole_number("tune_interval", tune_interval, 1)
-        for name, flag in (("control_variate", control_variate), ("tune", tune)):
+        for name, flag in {
+            "control_variate": control_variate,
+            "tune": tune,
+            "learn_proposal": learn_proposal,
+            "explore": explore,
+        }.items():
             if flag not in (True, False):
                 raise ValueError(f"RBMetropolis's {name} must be True or False; got {flag!r}.")
         compile_kwargs = arguments.merged_compile_kwargs(mode, compile_kwargs)
@@ -153,7 +165,11 @@ class RBMetropolis(pm.Metropolis):
             else arguments.own_proposal(block, proposal, conflicts)
         )
         density = Density(block, point, compile_kwargs)
-        self._sampler = Sampler(block, density, source, Columns(block), k, bool(control_variate))
+        is_default_walk = tune and proposal is None and proposal_dist is None
+        planner = arguments.planner(block, explore, learn_proposal) if is_default_walk else None
+        self._sampler = Sampler(
+            block, density, source, Columns(block), k, bool(control_variate), planner
+        )
         self._sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
         ArrayStepShared.__init__(self, block.variables, {}, blocked=True, rng=rng)

@@ -6,14 +6,16 @@ model and Numba can keep it on disk.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
+from pymc_rb.approximation.triangular import log_density
 from pymc_rb.chain import kernel
+from pymc_rb.compiling import compiled
 
 
 class DensityRaised(Exception):
@@ -45,12 +47,11 @@ def _evaluate(density, y):  # type: ignore[no-untyped-def]  # Numba compares the
     return by_address
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(function, nogil=True, error_model="numpy")
+@overload(kernel.learned_log_q)
+def _learned_log_q(maps, y):  # type: ignore[no-untyped-def]
+    return lambda maps, y: log_density(maps, y, np.empty(3 * len(y) + 1))
 
 
-walk = _compile(kernel.walk)
-weigh = _compile(kernel.weigh)
+walk = compiled(kernel.walk)
+weigh = compiled(kernel.weigh)
+evaluate_rows = compiled(kernel.evaluate_rows)

@@ -9,6 +9,8 @@ from pymc.step_methods.state import DataClassState
 from pymc_rb.chain.noise import Noise
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import Batch
+from pymc_rb.moves.learned import Learned
+from pymc_rb.record import TUNING, VERSION, Rows
 
 
 @dataclass
@@ -42,14 +44,44 @@ class Chain(DataClassState):
     tuning: Any
     moved: np.ndarray
     seed: int
+    plan: Any = None
+    learned: Learned | None = None
+    given: bool = False  # for a climber: whether it set out from the user's start
     noise: Noise = field(default_factory=Noise)
     logp: float = -np.inf
-    log_q: float = 0.0
+    log_q: float = np.nan
     beside: bool = False
     stirred: bool = False  # whether a move was accepted since tuning last learnt
     draws: int = 0
     moves: int = 0
     unrecorded_evaluations: int = 0
+    warmup_evaluations: int = 0
     stride: int = 1
-    carry: np.ndarray = field(default_factory=lambda: np.array([0.0, 0.0, 1.0, np.nan]))
+    carry: np.ndarray = field(default_factory=lambda: np.zeros(4))
     lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+
+    def stand_with(self, other: "Chain") -> None:
+        """Take over another chain's position and tuned move."""
+        self.x, self.logp, self.tuned = other.x, other.logp, other.tuned
+
+    def absorb(self, other: "Chain") -> None:
+        """Take over the cost of a chain that worked for this one."""
+        self.unrecorded_evaluations += other.unrecorded_evaluations
+        self.moved |= other.moved
+        other.unrecorded_evaluations = 0
+
+    def count_rows(self, evaluations: np.ndarray, tuning: bool) -> Rows:
+        """Count new rows, and return the fields that describe the chain and not its moves."""
+        count, evaluations = len(evaluations), evaluations.copy()
+        evaluations[0] += self.unrecorded_evaluations
+        draw = np.full(count, TUNING) if tuning else self.draws + np.arange(count)
+        spent = self.warmup_evaluations + tuning * np.cumsum(evaluations)
+        self.unrecorded_evaluations, self.warmup_evaluations = 0, int(spent[-1])
+        self.draws += 0 if tuning else count
+        return {
+            "version": np.full(count, VERSION),
+            "draw": draw,
+            "beside": np.full(count, self.beside),
+            "evaluations": evaluations,
+            "warmup_evaluations": spent,
+        }

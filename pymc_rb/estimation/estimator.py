@@ -32,3 +32,18 @@ class Estimator:
         starts = np.arange(0, centred.shape[-1], length)
         sums = np.array([np.add.reduceat(self.weights * one, starts, axis=-1) for one in centred])
         return standard_error(sums) * len(starts) / centred.shape[-1]
+
+
+class OnSomeChains(Estimator):
+    """Another estimator, fitted to the chains in a mask. The others get no weight."""
+
+    def __init__(self, inner: Estimator, chains: np.ndarray) -> None:
+        weights = np.zeros((len(chains), inner.weights.shape[1]))
+        weights[chains] = inner.weights / chains.mean()
+        left_out = f"{np.count_nonzero(~chains)} of {len(chains)} chains left out"
+        super().__init__(inner.method, weights, f"{inner.reason}; {left_out}")
+        self._inner, self._chains = inner, chains
+
+    def mcse(self, centred: np.ndarray) -> np.ndarray:
+        """Return the other estimator's errors."""
+        return self._inner.mcse(centred[:, self._chains])

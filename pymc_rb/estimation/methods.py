@@ -5,10 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_rb.approximation.mixture_fit import one_thread
 from pymc_rb.estimation import xi
-from pymc_rb.estimation.calibration import Calibration
+from pymc_rb.estimation.batches import Batches
+from pymc_rb.estimation.calibration import Calibration, ErrorModel
+from pymc_rb.estimation.controls import Controls
 from pymc_rb.estimation.convergence import Mixing, mixing
-from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.estimator import Estimator, OnSomeChains
+from pymc_rb.estimation.importance import Importance, negligible_chains
+from pymc_rb.estimation.importance_controls import ImportanceControls
+from pymc_rb.estimation.ramps import Ramps
+from pymc_rb.estimation.regression import Regression
 from pymc_rb.record import TUNING, Record
 
 METHODS = ("plain", "rb", "rb_cv", "calibrated")
@@ -19,6 +26,7 @@ MAX_R_HAT, MIN_ESS, ESS_PER_SQUARED_MISFIT = 1.1, 50, 150
 GAUSSIAN_MISFIT, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS = 0.15, 1.3, 15
 MIN_ESS_WITHOUT_STAND_IN = 200
 MIN_BALANCE = 0.6
+MIN_DRAWS_PER_CHAIN = 16
 
 
 def check_method(method: str) -> None:
@@ -55,6 +63,21 @@ class Run:
             for start in range(0, record.position.shape[-1], 16)
         ]
         return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def importance(self) -> Importance | None:
+        """What the independent proposals say, if there are enough."""
+        return Importance.of(self.records)
+
+    @cached_property
+    def negligible(self) -> np.ndarray:
+        """Whether each chain is stuck in a mode of next to no mass."""
+        return negligible_chains(self.records)
+
+    @cached_property
+    def without_negligible(self) -> "Run":
+        """The run of the other chains."""
+        return Run([record.of_chains(~self.negligible) for record in self.records])
 
     @property
     def has_alpha0(self) -> bool:
@@ -96,28 +119,54 @@ class Run:
     def _calibrated(self, fresh_noise: bool) -> Estimator:
         if not len(self._moving.ess):
             return self._plain("the chains are too short, or never moved")
-        # Thinning leaves xi its noise but not its gain, and a cap biases it.
-        spoilt = fresh_noise or self.capped > 0 or self.records[0].thinned
-        on_xi = xi.is_whole_kernel(self.records) and not spoilt
-        if on_xi not in self._calibrations:
-            base = xi.xi_weights(self.records) if on_xi else np.ones(self.shape)
-            with np.errstate(all="ignore"):  # a fit that overflows is discarded
-                found = Calibration.fit(self.records, base, float(self._moving.ess.min()))
-            if found is not None:
-                found.reason = _describe(found, on_xi)
+        if fresh_noise not in self._calibrations:
+            with np.errstate(all="ignore"), one_thread():  # a fit that overflows is discarded
+                found = self._calibrate(fresh_noise)
             fallback = "the draws are too few, or too irregular, to calibrate on"
-            self._calibrations[on_xi] = found or self._plain(fallback)
-        return self._calibrations[on_xi]
+            self._calibrations[fresh_noise] = found or self._plain(fallback)
+        return self._calibrations[fresh_noise]
+
+    def _calibrate(self, fresh_noise: bool) -> Calibration | None:
+        if self.shape[1] < MIN_DRAWS_PER_CHAIN:
+            return None
+        record, batches, base = self.records[0], Batches(*self.shape), np.ones(self.shape)
+        ess = float(self._moving.ess.min())
+        model: ErrorModel
+        # Uneven weights gain where one value is held for many rows, and elsewhere add noise.
+        even = fresh_noise or record.thinned
+        if self.importance is not None:
+            base = base if even else self.importance.ideal
+            features = Ramps.choose(record.position, float(np.median(self._moving.ess)))
+            if features is None:
+                return None
+            model = ImportanceControls(record, self.importance, features, batches, base)
+            source = "what all proposals, accepted or not, say about the posterior"
+        else:
+            base = base if even or self.capped else xi.xi_weights(self.records)
+            controls = Controls.choose(self.records, ess)
+            if controls is None:
+                return None
+            model = Regression(controls, batches, base, ess)
+            source = "the balance of the proposed moves"
+            source += " and a Gaussian fitted to the posterior" if controls.stand_in else ""
+        found = Calibration.fit(model, base, sum(int(r.accepted.sum()) for r in self.records))
+        if found is not None:
+            found.reason = f"draws reweighted to agree with {source}"
+        return found
 
     def _auto(self, fresh_noise: bool) -> Estimator:
         """Calibrate where that is safe. Elsewhere average plainly, as xi gains nothing there."""
+        if self.negligible.any():
+            return OnSomeChains(self.without_negligible._auto(fresh_noise), ~self.negligible)
         if doubt := _doubt(self._moving, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS):
             return self._plain(doubt)
         estimator = self._calibrated(fresh_noise)
         if not isinstance(estimator, Calibration):
             return estimator
-        stand_in = estimator.controls.stand_in
-        if stand_in is None:
+        stand_in = getattr(estimator.model, "stand_in", None)
+        if self.importance is not None:
+            doubt = _doubt(self._moving, MAX_R_HAT, MIN_ESS)
+        elif stand_in is None:
             doubt = _doubt(self._moving, MAX_R_HAT, MIN_ESS_WITHOUT_STAND_IN)
         elif stand_in.misfit > GAUSSIAN_MISFIT:
             needed = max(MIN_ESS, ESS_PER_SQUARED_MISFIT * stand_in.misfit**2)
@@ -135,12 +184,3 @@ def _doubt(chains: Mixing, max_r_hat: float, min_ess: float) -> str | None:
     if chains.ess.min(initial=np.inf) < min_ess:
         return f"the chains hold too few effective draws ({chains.ess.min():.0f} of {min_ess:.0f})"
     return None
-
-
-def _describe(calibration: Calibration, on_xi: bool) -> str:
-    controls = calibration.controls
-    return (
-        f"{'xi' if on_xi else 'equal'} weights calibrated on {controls.count} features, "
-        f"{'with' if controls.stand_in else 'without'} a Gaussian stand-in, "
-        f"at {calibration.strength:.0%} strength"
-    )

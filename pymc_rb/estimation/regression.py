@@ -7,12 +7,17 @@ and D half the mean squared jump of G. That solves the Poisson equation within t
 Least squares on batch sums of these then weighs each control by its noise.
 """
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from pymc_rb.estimation.batches import Batches
 from pymc_rb.estimation.controls import Controls
+
+# Two allowances in the error bars, sized by simulation: see `Regression.widened`.
+EXCURSION_FACTOR, MAX_EXCURSION = 3.0, 1.5
+BIAS_DRAWS, UNKNOWN_MISFIT = 250.0, 0.3
 
 
 @dataclass
@@ -50,10 +55,13 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Regression:
-    """One pass over the record, after which the fit can be redone without any block."""
+    """An `ErrorModel` for any move. After one pass, the fit can be redone without any block."""
 
-    def __init__(self, controls: Controls, batches: Batches, weights: np.ndarray) -> None:
-        self._batches, self._features = batches, controls.count
+    def __init__(
+        self, controls: Controls, batches: Batches, weights: np.ndarray, ess: float
+    ) -> None:
+        self._batches, self.count, self._ess = batches, controls.count, ess
+        self._controls, self.stand_in = controls, controls.stand_in
         blocks: dict[int, Sums] = {}
         rows = []
         for stretch in batches.stretches():
@@ -72,13 +80,13 @@ class Regression:
         for sums in self._blocks[1:]:
             self._total = self._total.combined(sums)
         z = np.concatenate(rows, axis=1)
-        self.batch_controls = z[1 + self._features : -self._features].copy()
+        self.batch_controls = z[1 + self.count : -self.count].copy()
         self._z = z - z.mean(axis=1, keepdims=True)
         self._gram = self._z @ self._z.T
 
     def fit(self, without: int | None = None) -> Fit:
         """Return the fit to all draws, or to all but one block's."""
-        sums, gram, p = self._total, self._gram, self._features
+        sums, gram, p = self._total, self._gram, self.count
         if without is not None:
             z = self._z[:, self._batches.blocks[without]]
             total, rest = z.sum(axis=1), self._batches.count - z.shape[1]
@@ -94,3 +102,25 @@ class Regression:
         slopes = solve(products[p:, p:], products[p:, :p])
         explained = products[:p, p:] @ slopes / sums.w**2
         return Fit(mean, covariance / sums.w, slopes, sums.u @ slopes / sums.w, explained)
+
+    def values(self, chain: int, rows: slice) -> np.ndarray:
+        """Return G."""
+        return self._controls.values(chain, rows)
+
+    def exposure(self, chain: int, rows: slice) -> np.ndarray | float:
+        """Return how little the stand-in vouches for the draws."""
+        return self._controls.exposure(chain, rows)
+
+    def widened(
+        self, seen: np.ndarray, sd: np.ndarray, extreme: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """Allow for what the run cannot show. Both terms vanish as the run grows.
+
+        Calibration discounts an overlong visit to a heavy tail but cannot supply a missing one.
+        That biases it a little, and once the bulk's error is gone, the tail's is what remains.
+        """
+        misfit = UNKNOWN_MISFIT if self.stand_in is None else min(self.stand_in.misfit, 1.0)
+        plain = sd / math.sqrt(self._ess)
+        one_visit = extreme / self._ess / np.maximum(plain, 1e-300)
+        tail = plain * np.minimum(EXCURSION_FACTOR * one_visit**2, MAX_EXCURSION)
+        return np.hypot(seen * math.sqrt(1 + BIAS_DRAWS * misfit**2 / self._ess), tail)

@@ -1,9 +1,10 @@
 """Non-negative weights with given means of G."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_rb.estimation.batches import Batches
-from pymc_rb.estimation.controls import Controls
 from pymc_rb.estimation.regression import Fit, solve
 
 NEWTON_STEPS = 12
@@ -18,7 +19,7 @@ def positive(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tilt(
-    controls: Controls, batches: Batches, weights: np.ndarray, fit: Fit, shift: np.ndarray
+    features: Callable[[int, slice], np.ndarray], weights: np.ndarray, fit: Fit, shift: np.ndarray
 ) -> np.ndarray | None:
     """Return w positive(1 + lambda' (1, G - mean)), under which G has mean `fit.mean` + `shift`.
 
@@ -32,9 +33,9 @@ def tilt(
     tilted = np.empty(weights.shape)
     for _ in range(NEWTON_STEPS):
         reached, jacobian = np.eye(len(wanted))[0] + moments @ coefficients, moments.copy()
-        for stretch in batches.stretches():
+        for stretch in Batches(*weights.shape).stretches():
             at = stretch.chain, stretch.rows
-            g = controls.values(*at) - fit.mean[:, None]
+            g = features(*at) - fit.mean[:, None]
             linear = 1 + coefficients[0] + coefficients[1:] @ g
             tilted[at] = weights[at] * linear
             bent = np.flatnonzero(linear < KNEE)

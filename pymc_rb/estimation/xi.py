@@ -41,7 +41,9 @@ def control_variate_weights(records: Sequence[Record]) -> np.ndarray:
             'method="rb_cv" needs alpha0, which this run did not record. Sample with '
             "RBMetropolis(control_variate=True), or use another method."
         )
-    control = record.weight * record.alpha0 - record.accepted
+    if record.thinned and record.version.max() > 1:  # most rows have lost their sojourn's alpha0
+        return xi_weights(records)
+    control = record.weight * record.sojourn_alpha0 - record.accepted
     starts = np.ones(record.weight.shape, dtype=bool)
     starts[:, 1:] = record.accepted[:, :-1] | ~record.consecutive
     first = np.flatnonzero(starts)

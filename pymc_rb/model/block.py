@@ -27,6 +27,11 @@ class Limits(NamedTuple):
     upper: np.ndarray
     wraps: np.ndarray
 
+    def contain(self, points: np.ndarray) -> np.ndarray:
+        """Return whether each row is in range."""
+        values = points[:, self.coordinate]
+        return ((self.lower <= values) & (values < self.upper)).all(axis=1)
+
 
 class Kind(IntEnum):
     """Decides which moves suit a coordinate."""

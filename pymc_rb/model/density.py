@@ -1,6 +1,7 @@
 """The model's log density as a function of a block's flat vector."""
 
 import threading
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numba
@@ -64,6 +65,13 @@ class Density:
         if logp == np.inf:
             self.raise_failure()
         return logp
+
+    def expect(self, points: np.ndarray) -> None:
+        """Hear that these rows will all be asked for, so that workers could start on them."""
+
+    def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """Apply a function that evaluates the density, where workers could do so side by side."""
+        return [function(item) for item in items]
 
     @property
     def table(self) -> np.ndarray:

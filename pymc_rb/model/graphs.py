@@ -14,7 +14,7 @@ from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block
@@ -46,6 +46,17 @@ def is_black_box(op: Any) -> bool:
     """Return whether an Op is the user's own code."""
     ours = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
     return isinstance(op, FromFunctionOp) or (isinstance(op, Op) and not ours)
+
+
+def has_black_box(*outputs: Any) -> bool:
+    """Return whether computing `outputs` runs an Op of the user's own, also within another Op."""
+
+    def holds_one(op: Any) -> bool:
+        if hasattr(op, "core_op") and holds_one(op.core_op):
+            return True
+        return is_black_box(op) or has_black_box(*getattr(op, "inner_outputs", ()))
+
+    return any(v.owner is not None and holds_one(v.owner.op) for v in ancestors(outputs))
 
 
 def raised_in_black_box(error: BaseException) -> bool:

@@ -11,12 +11,26 @@ JOINT, PAIR = -1, -2
 
 
 class Moves(NamedTuple):
-    """Pre-drawn moves: y = x + step, or if `independent` y = step, of log density `log_q`."""
+    """Pre-drawn moves: y = x + step for the kind STEP, and else y = step, of density `log_q`.
+
+    `logp` keeps the log density at an independent proposal once it is known, and is NaN before.
+    """
 
     step: np.ndarray
-    log_q: np.ndarray
     uniform: np.ndarray
-    independent: bool
+    kind: np.ndarray
+    log_q: np.ndarray
+    logp: np.ndarray
+
+    @classmethod
+    def steps(cls, step: np.ndarray, uniform: np.ndarray) -> "Moves":
+        """Return moves of the kind STEP."""
+        log_q, logp = np.full((2, len(step)), np.nan)
+        return cls(step, uniform, np.zeros(len(step), np.int8), log_q, logp)
+
+    def part(self, rows: slice) -> "Moves":
+        """Return a view of some of the moves."""
+        return Moves._make(field[rows] for field in self)
 
 
 class Batch(NamedTuple):
@@ -33,10 +47,8 @@ class Batch(NamedTuple):
 
     def part(self, start: int, stop: int) -> "Batch":
         """Return a view of some of the moves."""
-        step, log_q, uniform, independent = self.moves
         rows = slice(start, stop)
-        moves = Moves(step[rows], log_q[rows], uniform[rows], independent)
-        return Batch(moves, self.noise[rows], self.target[rows])
+        return Batch(self.moves.part(rows), self.noise[rows], self.target[rows])
 
 
 class Move:
@@ -63,7 +75,7 @@ class Move:
 
     def log_q(self, x: np.ndarray, tuned: Any) -> float:
         """Return the log density at x of the independent proposals, if there are any."""
-        return 0.0
+        return np.nan
 
     def check_start(self, x: np.ndarray, density: Callable[[np.ndarray], float]) -> None:
         """Refuse to run if the move visibly cannot sample the density from x."""

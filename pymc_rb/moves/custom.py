@@ -24,7 +24,7 @@ class Custom(Move):
     def draw(self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits) -> Batch:
         """Return only the uniforms: the proposals depend on the state."""
         unused = np.zeros((count, self._block.size))
-        return Batch.without_noise(Moves(unused, np.zeros(count), rng.random(count), False))
+        return Batch.without_noise(Moves.steps(unused, rng.random(count)))
 
     def proposer(self, rng: np.random.Generator) -> Callable[..., float]:
         """Return `propose`, drawing from `rng`."""

@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_rb.model.block import Block, Kind, Limits
 from pymc_rb.model.own_scale import OwnScale
 from pymc_rb.moves.base import Batch, Move, Moves
+from pymc_rb.record import MoveKind
 
 
 class Independent(Move):
@@ -32,7 +33,9 @@ class Independent(Move):
         sampled = np.ascontiguousarray(self._scale.to_sampled(own))
         log_q = self._dist.logpdf(own) + self._scale.to_own(sampled)[1]
         log_q[~(np.isfinite(log_q) & np.isfinite(sampled).all(axis=1))] = np.inf
-        return Batch.without_noise(Moves(sampled, log_q, rng.random(count), True))
+        moves = Moves.steps(sampled, rng.random(count))
+        moves.kind[:], moves.log_q[:] = MoveKind.INDEPENDENT, log_q
+        return Batch.without_noise(moves)
 
     def log_q(self, x: np.ndarray, tuned: Any) -> float:
         """Return the proposal's log density at x, where the chain stands."""

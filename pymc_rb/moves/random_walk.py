@@ -101,7 +101,7 @@ class RandomWalk(Move):
             # Without dither, a tuned scale could make every step of a lattice proposal even.
             dither = rng.uniform(-0.5, 0.5, exact.shape) if self.adapts else 0.0
             step[:, self._rounded] = np.round(exact + dither)
-        return Batch(Moves(step, np.zeros(len(step)), rng.random(len(step)), False), noise, target)
+        return Batch(Moves.steps(step, rng.random(len(step))), noise, target)
 
     def _site_steps(
         self, rng: np.random.Generator, sites: np.ndarray, scales: Scales, limits: Limits,

@@ -14,9 +14,9 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 from scipy import linalg, special
 
+from pymc_rb.approximation.quadratic import fit_gaussian
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import JOINT, Batch
-from pymc_rb.quadratic import fit_gaussian
 
 if TYPE_CHECKING:
     from pymc_rb.moves.random_walk import RandomWalk
@@ -57,6 +57,7 @@ class WalkTuning(DataClassState):
     directions: np.ndarray
     log_width: np.ndarray
     smooth_log_width: np.ndarray
+    sweeps: int = SWEEPS
     draws: int = 0
     age: int = 0  # joint draws, counted back whenever the shape turns out far off
     refit_at: int = 0
@@ -76,7 +77,7 @@ class WalkTuning(DataClassState):
     ) -> tuple[Batch, int]:
         """Return the moves up to the next adaptation, and how many of them make one draw."""
         size = walk.block.size
-        if self.draws < SWEEPS:
+        if self.draws < self.sweeps:
             width = np.exp(self.log_width)
             scales = Scales(self.directions * width[walk.joint], walk.scales.site * width)
             return walk.sweep(rng, scales, limits), size
@@ -90,7 +91,7 @@ class WalkTuning(DataClassState):
     ) -> None:  # fmt: skip
         """Adapt to a batch: `acceptance` per move, the others per draw."""
         acceptance = _rounded(acceptance, 1.0)
-        if self.draws < SWEEPS:
+        if self.draws < self.sweeps:
             self._learn_from_sweep(walk, limits, acceptance)
             self.draws += 1
             return
@@ -113,7 +114,7 @@ class WalkTuning(DataClassState):
             self.refit_at = int(1.2 * self.age) + 10
 
     def _learn_from_sweep(self, walk: "RandomWalk", limits: Limits, acceptance: np.ndarray) -> None:
-        gain = 2.0 if self.draws < SWEEPS // 2 else 0.5
+        gain = 2.0 if self.draws < self.sweeps // 2 else 0.5
         self.log_width += gain * (acceptance - SWEEP_ACCEPTANCE)
         if len(limits.coordinate) or len(walk.sites):
             given = walk.scales.site
@@ -193,6 +194,14 @@ class WalkTuning(DataClassState):
             return 1.0
         self.scales.factor = factor @ root * math.sqrt(np.mean(widths**-2.0))
         return float(widths[0] / widths[-1])
+
+
+def reshaped(scales: Scales, root: np.ndarray) -> Scales:
+    """Return steps of the shape `root`, as long as keeps the acceptance that `scales` had."""
+    widths = np.linalg.svd(np.linalg.solve(scales.factor, root), compute_uv=False)
+    # The tuned steps may have been in a funnel's neck, or not yet grown to a ridge's length.
+    length = np.clip(np.mean(widths**-2.0) * len(root), 0.2**2, 2.38**2) / len(root)
+    return Scales(root * math.sqrt(length), scales.site)
 
 
 def _rounded(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:

@@ -103,6 +103,14 @@ def read_records(stats: xr.Dataset) -> list[Record]:
     records = []
     for version_name, prefix, suffix in _blocks(stats):
         names = {f.name: prefix + record.stat_name(f.name, suffix) for f in fields(Record)}
+        version = stats[version_name]
+        if version.max() < 2:
+            stats = stats.assign(
+                {
+                    names[field]: xr.full_like(version, value, record.SCALARS[field])
+                    for field, value in record.SINCE_VERSION_2.items()
+                }
+            )
         if missing := [name for name in names.values() if name not in stats]:
             raise ValueError(
                 f"The record lacks {missing}. Keep every rb_ variable of sample_stats."

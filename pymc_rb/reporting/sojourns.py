@@ -49,7 +49,7 @@ def sojourns(idata: Any) -> pd.DataFrame:
             "draw": draws.data["draw"].values[first],
             "n": n,
             "xi": total(record.weight),
-            "alpha0": record.alpha0[chain, first],
+            "alpha0": record.alpha0[chain, last],
             "evaluations": total(record.evaluations),
         }
     )

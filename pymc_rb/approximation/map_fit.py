@@ -1,0 +1,282 @@
+"""Fitting one triangular map q to a density p known at weighted points.
+
+With weights w = a p, for a measure a, the loss is the Kullback-Leibler divergence between w and
+a q, both normalised over the points. It is zero if q is proportional to p there, so unlike
+maximum likelihood it has no noise where the family holds the posterior. It is minimised by
+reweighted least squares on log q - log p, and terms are added by forward selection.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_rb.approximation.points import Points, normalised
+from pymc_rb.approximation.triangular import (
+    INPUTS_PER_COORDINATE,
+    MEAN,
+    SCALE,
+    Maps,
+    mean_and_log_scale,
+    set_inputs,
+    warp,
+)
+from pymc_rb.compiling import compiled
+
+MOST_DENSE = 30  # coordinates for which every linear term is fitted and products are tried
+LOG_RATE_RANGE = math.log(0.15), math.log(4.0)  # from tails like a Cauchy's to nearly a wall
+LIKELIHOOD_SHARE = 0.05  # of the loss; keeps q's mass from escaping to where no point is
+PRIOR_VARIANCE = 0.25  # of each coefficient, on the whitened scale
+SIGNIFICANCE = 10.0  # a new term must save this many times what a useless one would
+EXACT = 2e-5  # a loss at which other errors take over
+
+
+def base_count(size: int) -> int:
+    """Return the number of parameters of a map before any term is selected."""
+    return 5 * size + (size * (size - 1) // 2 if size <= MOST_DENSE else 0)
+
+
+def gaussian_map(centre: np.ndarray, root: np.ndarray) -> Maps:
+    """Return N(centre, root root'), for a lower triangular root, with the basic terms at zero."""
+    size = len(centre)
+    terms = [(i, kind, 0, 0) for i in range(size) for kind in (MEAN, SCALE)]
+    if size <= MOST_DENSE:
+        terms += [
+            (i, MEAN, 0, 1 + INPUTS_PER_COORDINATE * j) for i in range(size) for j in range(i)
+        ]
+    whiten = linalg.solve_triangular(root, np.eye(size), lower=True)
+    arrays = [np.array([array]) for array in (centre, root, whiten, np.zeros((size, 3)))]
+    starts, none = np.zeros((1, size + 1), np.int64), np.zeros((0, 3), np.int64)
+    bare = Maps._make([np.zeros(1), *arrays, starts, none, np.zeros(0), 0.0])
+    return _with_terms(bare, np.array(terms))
+
+
+def fit_map(start: Maps, points: Points, passes: int) -> Maps:
+    """Improve a single map, adding terms up to `passes` times."""
+    fit = _Fit(start, points)
+    fit.descend(8)
+    for _ in range(passes):
+        before = fit.state.loss
+        if before < EXACT or not fit.add_terms():
+            break
+        fit.descend(5)
+        if fit.state.loss > 0.85 * before:
+            break
+    return fit.state.map
+
+
+def _listed_terms(one: Maps) -> np.ndarray:
+    coordinates = np.repeat(np.arange(one.centre.shape[1]), np.diff(one.starts[0]))
+    return np.column_stack([coordinates, one.terms])
+
+
+def _with_terms(one: Maps, new: np.ndarray) -> Maps:
+    """Add rows of (coordinate, kind, input, input), with coefficients of zero."""
+    listed = np.concatenate([_listed_terms(one), new])
+    order = np.argsort(listed[:, 0], kind="stable")
+    starts = np.searchsorted(listed[order, 0], np.arange(one.starts.shape[1]))[None]
+    coefficients = np.append(one.coefficients, np.zeros(len(new)))[order]
+    terms = np.ascontiguousarray(listed[order, 1:])
+    return one._replace(starts=starts, terms=terms, coefficients=coefficients)
+
+
+class _State(NamedTuple):
+    """A map's log density at the points, and its derivatives [MEAN or SCALE or shape, i, point]."""
+
+    map: Maps
+    log_q: np.ndarray
+    slopes: np.ndarray
+    log_share: np.ndarray
+    loss: float
+
+
+@dataclass
+class _Fit:
+    """Levenberg-Marquardt on one map. Jacobians have a row per parameter, in single precision."""
+
+    start: Maps
+    points: Points
+
+    def __post_init__(self) -> None:
+        self.u = (self.points.x - self.start.centre[0]) @ self.start.whiten[0].T
+        self.inputs = np.ascontiguousarray(_all_inputs(self.u).T, np.float32)
+        self.weight, self.effective = np.exp(self.points.log_weight), self.points.effective
+        self.state, self.damping = self._evaluate(self.start), 1e-3
+
+    def descend(self, steps: int) -> None:
+        """Take up to `steps` steps, while they pay."""
+        for _ in range(steps):
+            state, (pull, curvature, share, ridge) = self.state, self._working_weights()
+            jacobian = self._jacobian()
+            theta = _parameters(state.map)
+            gradient = jacobian @ pull + ridge * theta
+            gram = _gram(jacobian, curvature) + ridge * np.eye(len(theta))
+            before = self._objective(state, share, ridge)
+            for _ in range(6):
+                damped = gram + np.diag(self.damping * np.diag(gram) + 1e-12)
+                _, step, failed = linalg.lapack.dposv(damped, gradient)
+                if not failed:
+                    trial = self._evaluate(_with_parameters(state.map, theta - step))
+                    if (after := self._objective(trial, share, ridge)) < before:
+                        break
+                self.damping = min(10 * self.damping, 1e4)
+            else:
+                return
+            self.state, self.damping = trial, max(self.damping / 10, 1e-6)
+            if before - after < 0.03 * state.loss or trial.loss < EXACT:
+                return
+
+    def add_terms(self) -> bool:
+        """Add the terms that would lower the loss most; return whether any was worth it."""
+        one, size = self.state.map, self.u.shape[1]
+        count = len(one.coefficients) + 3 * size
+        room = int(
+            min(4 * size + 4, self.effective / 2.5 - count, base_count(size) + 15 * size - count)
+        )
+        if room < 1 or size == 1:
+            return False
+        pull, curvature, _, ridge = self._working_weights()
+        candidates = self._candidates(pull, curvature, 3 * room + 20)
+        jacobian = np.concatenate([self._jacobian(), self._columns(candidates)])
+        gram, gradient = _gram(jacobian, curvature), (jacobian @ pull).astype(float)
+        gram[np.diag_indices_from(gram)] += ridge + 1e-5 * np.diag(gram) + 1e-12
+        gradient[:count] += ridge * _parameters(one)
+        # Take out of the candidates what the present terms can do, and then each chosen one.
+        known = np.linalg.solve(gram[:count, :count], gram[:count, count:])
+        gradient = gradient[count:] - gradient[:count] @ known
+        gram = gram[count:, count:] - gram[count:, :count] @ known
+        least, chosen = self.state.loss * max(SIGNIFICANCE / self.effective, 0.002), list[int]()
+        while len(chosen) < min(room, len(candidates)):
+            savings = 0.5 * gradient**2 / np.maximum(np.diag(gram), 1e-12)
+            savings[chosen] = 0.0
+            best = int(savings.argmax())
+            if not savings[best] > least:
+                break
+            chosen.append(best)
+            along = gram[best] / gram[best, best]
+            gradient, gram = gradient - along * gradient[best], gram - np.outer(along, gram[best])
+        if chosen:
+            self.state = self.state._replace(map=_with_terms(one, candidates[chosen]))
+        return bool(chosen)
+
+    def _candidates(self, pull: np.ndarray, curvature: np.ndarray, count: int) -> np.ndarray:
+        """Return the unused terms that would each save most, if nothing else changed."""
+        size, inputs = self.u.shape[1], self.inputs
+        squares, firsts = inputs * inputs, len(inputs) if size <= MOST_DENSE else 1
+        scores = np.zeros((size, 2, firsts, len(inputs)), np.float32)
+        for i in range(1, size):
+            known = 1 + INPUTS_PER_COORDINATE * i
+            for kind in (MEAN, SCALE):
+                # Products make a scale explode, so only low dimensions, with points to spare, try.
+                some = min(firsts, known) if kind == MEAN or size <= 5 else 1
+                slope = self.state.slopes[kind, i]
+                gradient = (inputs[:some] * (slope * pull)) @ inputs[:known].T
+                second = (squares[:some] * (slope * slope * curvature)) @ squares[:known].T
+                scores[i, kind, :some, :known] = np.triu(gradient**2 / (second + 1e-12))
+        scores[tuple(_listed_terms(self.state.map).T)] = 0
+        found = np.flatnonzero(scores > 0)
+        best = found[np.argsort(-scores.ravel()[found], kind="stable")[:count]]
+        return np.column_stack(np.unravel_index(best, scores.shape))
+
+    def _evaluate(self, one: Maps) -> _State:
+        log_q, slopes = _log_q_and_slopes(one, self.u)
+        log_share = normalised(self.points.log_measure + log_q)
+        loss = float(
+            self.weight @ np.maximum(self.points.log_weight, -700) - self.weight @ log_share
+        )
+        return _State(one, log_q, slopes, log_share, loss if np.isfinite(loss) else np.inf)
+
+    def _working_weights(self) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """Return each point's pull on log q and its curvature; the likelihood's share; the ridge."""
+        fitted, misfit = np.exp(self.state.log_share), min(self.state.loss, 1.0)
+        gap = np.clip(self.state.log_share - self.points.log_weight, -30, 4)
+        # The logarithmic mean of the two weights makes a step exact for a linear log q.
+        small = np.abs(gap) < 1e-4
+        curvature = np.where(small, fitted, (fitted - self.weight) / np.where(small, 1.0, gap))
+        share = LIKELIHOOD_SHARE * misfit
+        pull = fitted - (1 + share) * self.weight
+        ridge = 2 * misfit / self.effective / PRIOR_VARIANCE
+        return _single(pull), _single(curvature + share * self.weight), share, ridge
+
+    def _objective(self, state: _State, share: float, ridge: float) -> float:
+        theta = _parameters(state.map)
+        return state.loss - share * (self.weight @ state.log_q) + 0.5 * ridge * (theta @ theta)
+
+    def _columns(self, listed: np.ndarray) -> np.ndarray:
+        return _term_columns(listed, self.state.slopes, self.inputs)
+
+    def _jacobian(self) -> np.ndarray:
+        shape = self.state.slopes[2:].transpose(1, 0, 2).reshape(-1, len(self.u))
+        return np.concatenate([self._columns(_listed_terms(self.state.map)), shape])
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < 1e-14, 0, values).astype(np.float32)  # denormals are slow
+
+
+def _gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted covariance of the rows, as the loss ignores a constant in log q."""
+    centred = jacobian - (jacobian @ weights / weights.sum())[:, None]
+    centred *= np.sqrt(weights)
+    return (centred @ centred.T).astype(float)
+
+
+def _parameters(one: Maps) -> np.ndarray:
+    return np.append(one.coefficients, one.shape)
+
+
+def _with_parameters(one: Maps, theta: np.ndarray) -> Maps:
+    count = len(one.coefficients)
+    shape = theta[count:].reshape(one.shape.shape).copy()
+    shape[..., 1:] = np.clip(shape[..., 1:], *LOG_RATE_RANGE)
+    return one._replace(coefficients=theta[:count].copy(), shape=shape)
+
+
+@compiled
+def _all_inputs(u: np.ndarray) -> np.ndarray:
+    inputs = np.ones((len(u), 3 * u.shape[1] + 1))
+    for t in range(len(u)):
+        for i in range(u.shape[1]):
+            set_inputs(inputs[t], i, u[t, i])
+    return inputs
+
+
+@compiled
+def _term_columns(listed: np.ndarray, slopes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    out = np.empty((len(listed), inputs.shape[1]), np.float32)
+    for j in range(len(listed)):
+        slope, first, second = slopes[listed[j, 1], listed[j, 0]], listed[j, 2], listed[j, 3]
+        for t in range(len(slope)):
+            out[j, t] = slope[t] * inputs[first, t] * inputs[second, t]
+    return out
+
+
+@compiled
+def _log_q_and_slopes(one: Maps, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return log q up to a constant, and its derivatives in m, s, shift, log right and log left."""
+    _, _, _, _, shape, starts, terms, coefficients, _ = one
+    count, size = u.shape
+    log_q, slopes = np.zeros(count), np.empty((5, size, count), np.float32)
+    inputs, rates = np.ones(3 * size + 1), np.exp(shape[0])
+    for t in range(count):
+        for i in range(size):
+            m, s = mean_and_log_scale(terms, coefficients, starts[0, i], starts[0, i + 1], inputs)
+            set_inputs(inputs, i, u[t, i])
+            shrink, right, left = math.exp(-s), rates[i, 1], rates[i, 2]
+            scaled = (u[t, i] - m) * shrink
+            v = scaled - shape[0, i, 0]
+            radius = math.sqrt(1.0 + v * v)
+            a = math.copysign(math.log(abs(v) + radius), v)
+            z, up, down = warp(a, right, left)
+            both = up + down
+            log_q[t] += math.log(0.5 * both / radius) - 0.5 * z * z - s
+            in_v = ((right * up - left * down) / both - 0.5 * z * both - v / radius) / radius
+            in_right = right * a * up / both - 0.5 * z * (a * up - (up - 1) / right)
+            in_left = -left * a * down / both - 0.5 * z * (a * down + (down - 1) / left)
+            for j, slope in enumerate(
+                (-in_v * shrink, -in_v * scaled - 1, -in_v, in_right, in_left)
+            ):
+                slopes[j, i, t] = min(max(slope, -1e4), 1e4)  # far points must not overflow
+    return log_q, slopes

@@ -1,0 +1,71 @@
+"""Points with their log densities, weighted for fitting."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+def normalised(logs: np.ndarray) -> np.ndarray:
+    """Return the logs of shares that add up to 1."""
+    logs = logs - logs.max()
+    return logs - np.log(np.exp(logs).sum())
+
+
+def kish(log_weights: np.ndarray) -> float:
+    """Return the effective number of weighted points; 0 if none has weight."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(1 / np.exp(2 * normalised(log_weights)).sum())
+
+
+class Points(NamedTuple):
+    """Rows x, with weights that add up to 1 and are proportional to the measure times p."""
+
+    x: np.ndarray
+    logp: np.ndarray
+    log_measure: np.ndarray
+    log_weight: np.ndarray
+
+    @classmethod
+    def weighted(
+        cls, x: np.ndarray, logp: np.ndarray, log_sampling: np.ndarray, least: float
+    ) -> "Points":
+        """Weight by importance, cutting the largest weights until `least` points are effective."""
+        log_ratio = logp - log_sampling
+        descending = -np.sort(-log_ratio[np.isfinite(log_ratio)])
+        rank = 1
+        while rank < len(descending) / 2 and kish(np.minimum(descending, descending[rank])) < least:
+            rank += 1 + rank // 4
+        cut = np.maximum(log_ratio - descending[min(rank, len(descending) - 1)], 0.0)
+        return cls(x, logp, -log_sampling - cut, normalised(log_ratio - cut))
+
+    @property
+    def effective(self) -> float:
+        """The effective number of points."""
+        return kish(self.log_weight)
+
+    def share(self, log_share: np.ndarray) -> "Points":
+        """Return the points of a part of p, which has that share of it at each."""
+        rows = log_share > -7
+        logp, log_measure = (self.logp + log_share)[rows], self.log_measure[rows]
+        return Points(self.x[rows], logp, log_measure, normalised(logp + log_measure))
+
+    def loss(self, log_q: np.ndarray) -> float:
+        """Return the Kullback-Leibler divergence of q from p, over these points."""
+        rows = self.log_weight > -50
+        gap = self.log_weight[rows] - normalised(self.log_measure + log_q)[rows]
+        loss = float(np.exp(self.log_weight[rows]) @ gap)
+        return loss if np.isfinite(loss) else np.inf
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted mean and covariance, with heavy tails pulled in."""
+        weight = np.exp(self.log_weight)
+        x, weight = self.x[weight > 1e-12], weight[weight > 1e-12]
+        order = np.argsort(x, axis=0)
+        below = np.cumsum(weight[order], axis=0)
+        ranks = [np.take_along_axis(order, (below < p).sum(0)[None], 0) for p in (0.1, 0.9)]
+        low, high = (np.take_along_axis(x, rank, 0) for rank in ranks)
+        reach = np.where(high > low, 2 * (high - low), np.inf)  # over 6 sds from a Gaussian's mean
+        x = np.clip(x, low - reach, high + reach)
+        mean = weight @ x
+        return mean, (x - mean).T * weight @ (x - mean)

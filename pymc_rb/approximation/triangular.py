@@ -1,0 +1,203 @@
+"""Mixtures of triangular maps: densities that can be skewed, curved and funnel-shaped.
+
+A map whitens x into u, then makes each coordinate standard normal given the earlier ones:
+
+    v_i = (u_i - m_i(u_<i)) exp(-s_i(u_<i)) - shift_i
+    z_i = (exp(right_i a) - 1) / (2 right_i) - (exp(-left_i a) - 1) / (2 left_i),   a = asinh v_i
+
+m and s are sums of *terms*, each a product of two *inputs*: 1, or for an earlier coordinate u
+itself, a soft clip of it or a smooth |u|. At right = left = 1, z = v; a smaller value makes
+that side's tail heavier.
+
+A `defensive` share of the mass has heavier tails still: a Student t in z, which follows the
+map's curves, and one in u, which does not rely on them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_rb.compiling import compiled
+
+MEAN, SCALE = 0, 1
+INPUTS_PER_COORDINATE = 3
+FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
+LARGEST_LOG_SCALE = 10.0
+FREEDOM = 5.0
+CURVED_WIDTH, STRAIGHT_WIDTH, CURVED_SHARE = 1.25, 1.5, 0.7
+
+
+class Maps(NamedTuple):
+    """Some maps, along the first axis, with the logs of their weights in the mixture.
+
+    Coordinate i of map k has the terms from `starts[k, i]` to `starts[k, i + 1]`. A term is MEAN
+    or SCALE and two inputs. `shape[k, i]` holds the shift and the logs of right and left.
+    """
+
+    log_weight: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
+    whiten: np.ndarray
+    shape: np.ndarray
+    starts: np.ndarray
+    terms: np.ndarray
+    coefficients: np.ndarray
+    defensive: float
+
+    @classmethod
+    def empty(cls) -> "Maps":
+        """Return no maps, in the types that compiled code expects."""
+        cubes, pairs = [np.zeros((0, 0, 0))] * 3, [np.zeros((0, 0), np.int64)] * 2
+        return cls(np.zeros(0), np.zeros((0, 0)), *cubes, *pairs, np.zeros(0), 0.0)  # type: ignore[call-arg,arg-type]
+
+    @classmethod
+    def mixed(cls, parts: Sequence["Maps"], weights: np.ndarray) -> "Maps":
+        """Return the mixture of single maps."""
+        offsets = np.cumsum([0] + [len(part.terms) for part in parts])
+        moved = [p._replace(starts=p.starts + o) for p, o in zip(parts, offsets, strict=False)]
+        arrays = list(map(np.concatenate, zip(*(part[:-1] for part in moved), strict=True)))
+        return cls._make([np.log(weights / weights.sum()), *arrays[1:], 0.0])
+
+    def parts(self) -> list["Maps"]:
+        """Return each map alone."""
+        found = []
+        for k, starts in enumerate(self.starts):
+            own, terms = slice(k, k + 1), slice(starts[0], starts[-1])
+            arrays = [array[own].copy() for array in self[1:5]]
+            rest = starts[None] - starts[0], self.terms[terms], self.coefficients[terms]
+            found.append(Maps._make([np.zeros(1), *arrays, *rest, self.defensive]))
+        return found
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        """Return the log density at each row."""
+        return _log_densities(self, np.ascontiguousarray(points))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return `count` independent points."""
+        z = rng.standard_normal((count, self.centre.shape[1]))
+        which = np.searchsorted(np.cumsum(np.exp(self.log_weight[:-1])), rng.random(count))
+        pick = rng.random(count)
+        heavy, straight = pick < self.defensive, pick < self.defensive * (1 - CURVED_SHARE)
+        width = np.where(straight[heavy], STRAIGHT_WIDTH, CURVED_WIDTH)
+        z[heavy] *= (width * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, len(width))))[:, None]
+        return _push(self, z, which, straight)
+
+    def push(self, z: np.ndarray) -> np.ndarray:
+        """Return the points to which the first map carries standard normal rows."""
+        return _push(self, z, np.zeros(len(z), np.int64), np.zeros(len(z), bool))
+
+
+@register_jitable
+def set_inputs(inputs: np.ndarray, i: int, u: float) -> None:
+    """Write coordinate i's inputs."""
+    u = min(max(u, -FARTHEST_INPUT), FARTHEST_INPUT)
+    radius = math.sqrt(1.0 + 0.5 * u * u)
+    inputs[3 * i + 1] = u
+    inputs[3 * i + 2] = 1.5 * u / radius
+    inputs[3 * i + 3] = 4.0 * (radius - 1.2)  # about mean 0 and sd 1, like the others
+
+
+@register_jitable
+def mean_and_log_scale(
+    terms: np.ndarray, coefficients: np.ndarray, start: int, stop: int, inputs: np.ndarray
+) -> tuple[float, float]:
+    """Return m and s."""
+    m = s = 0.0
+    for j in range(start, stop):
+        value = coefficients[j] * inputs[terms[j, 1]] * inputs[terms[j, 2]]
+        if terms[j, 0] == MEAN:
+            m += value
+        else:
+            s += value
+    return m, min(max(s, -LARGEST_LOG_SCALE), LARGEST_LOG_SCALE)
+
+
+@register_jitable
+def warp(a: float, right: float, left: float) -> tuple[float, float, float]:
+    """Return z, and the two exponentials whose mean is dz/da."""
+    up, down = math.exp(min(right * a, 200.0)), math.exp(min(-left * a, 200.0))
+    return 0.5 * ((up - 1.0) / right - (down - 1.0) / left), up, down
+
+
+@register_jitable
+def _log_student(square: float, size: int, width: float) -> float:
+    half = 0.5 * (FREEDOM + size)
+    constant = math.lgamma(half) - math.lgamma(0.5 * FREEDOM)
+    constant -= 0.5 * size * math.log(math.pi * FREEDOM * width**2)
+    return constant - half * math.log1p(square / (FREEDOM * width**2))
+
+
+@register_jitable
+def log_density(maps: Maps, x: np.ndarray, inputs: np.ndarray) -> float:
+    """Return the mixture's log density at x. `inputs` is scratch space for 3 len(x) + 1."""
+    log_weight, centre, _, whiten, shape, starts, terms, coefficients, defensive = maps
+    size, total = len(x), -math.inf
+    inputs[0] = 1.0
+    for k in range(len(log_weight)):
+        log_whitening = log_slope = zz = uu = 0.0
+        for i in range(size):
+            u = 0.0
+            for j in range(i + 1):
+                u += whiten[k, i, j] * (x[j] - centre[k, j])
+            m, s = mean_and_log_scale(terms, coefficients, starts[k, i], starts[k, i + 1], inputs)
+            set_inputs(inputs, i, u)
+            v = (u - m) * math.exp(-s) - shape[k, i, 0]
+            z, up, down = warp(math.asinh(v), math.exp(shape[k, i, 1]), math.exp(shape[k, i, 2]))
+            log_slope += math.log(0.5 * (up + down) / math.sqrt(1.0 + v * v)) - s
+            log_whitening += math.log(whiten[k, i, i])
+            zz += z * z
+            uu += u * u
+        own = log_slope - 0.5 * (zz + size * math.log(2 * math.pi))
+        if defensive > 0:
+            curved = math.log(CURVED_SHARE) + log_slope + _log_student(zz, size, CURVED_WIDTH)
+            straight = math.log(1 - CURVED_SHARE) + _log_student(uu, size, STRAIGHT_WIDTH)
+            heavy = math.log(defensive) + np.logaddexp(curved, straight)
+            own = np.logaddexp(math.log1p(-defensive) + own, heavy)
+        total = np.logaddexp(total, log_weight[k] + log_whitening + own)
+    return total
+
+
+@compiled
+def _log_densities(maps: Maps, points: np.ndarray) -> np.ndarray:
+    out, inputs = np.empty(len(points)), np.empty(3 * points.shape[1] + 1)
+    for t in range(len(points)):
+        out[t] = log_density(maps, points[t], inputs)
+    return out
+
+
+@register_jitable
+def _unwarp(z: float, right: float, left: float) -> float:
+    rate = right if z > 0 else left
+    a = math.asinh(rate * z) / rate
+    for _ in range(50):
+        reached, up, down = warp(a, right, left)
+        step = 2.0 * (z - reached) / (up + down)
+        a += step
+        if abs(step) < 1e-7:  # Newton's next error is the square of this
+            break
+    return math.sinh(a)
+
+
+@compiled
+def _push(maps: Maps, z: np.ndarray, which: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    _, centre, root, _, shape, starts, terms, coefficients, _ = maps
+    size, rates = z.shape[1], np.exp(shape)
+    points, u, inputs = np.empty(z.shape), np.empty(size), np.ones(3 * size + 1)
+    for t in range(len(z)):
+        k = which[t]
+        for i in range(size):
+            u[i] = z[t, i]
+            if not straight[t]:
+                first, stop = starts[k, i], starts[k, i + 1]
+                m, s = mean_and_log_scale(terms, coefficients, first, stop, inputs)
+                v = _unwarp(z[t, i], rates[k, i, 1], rates[k, i, 2])
+                u[i] = m + math.exp(s) * (v + shape[k, i, 0])
+                set_inputs(inputs, i, u[i])
+            x = 0.0
+            for j in range(i + 1):
+                x += root[k, i, j] * u[j]
+            points[t, i] = centre[k, i] + x
+    return points

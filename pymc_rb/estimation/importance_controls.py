@@ -1,0 +1,99 @@
+"""The error of G's mean over the draws, as its distance from importance sampling's."""
+
+import numpy as np
+
+from pymc_rb.estimation.batches import Batches
+from pymc_rb.estimation.importance import CUT, Importance
+from pymc_rb.estimation.ramps import Ramps
+from pymc_rb.estimation.regression import Fit
+from pymc_rb.estimation.surrogate import SETS
+from pymc_rb.record import Record
+
+# The error bar holds this many times the pull of the most influential point, as a run with a
+# heavy-tailed r has typically not seen its worst. Sized by simulation, on the benchmarks.
+UNSEEN_FACTOR = 1.5
+ORDINARY_RATIO = 2.0
+
+
+class ImportanceControls:
+    """An `ErrorModel`. U is the difference between the two sides of `importance`'s identity."""
+
+    def __init__(
+        self,
+        record: Record,
+        importance: Importance,
+        features: Ramps,
+        batches: Batches,
+        weights: np.ndarray,
+    ) -> None:
+        self._record, self._importance, self._features = record, importance, features
+        self._batches, self.count = batches, features.count
+        blocks, left = len(batches.blocks), weights * importance.phi
+        self._w, self._wg = np.zeros(blocks), np.zeros((blocks, self.count))
+        self._wgg = np.zeros((blocks, self.count, self.count))
+        self.batch_controls = np.empty((self.count, batches.count))
+        of_one, centre = np.empty(batches.count), np.zeros(self.count)
+        known, self._quadrature_errors = self._means_under_g()
+        for block, chain, rows, where, starts in batches.stretches():
+            at = chain, rows
+            g, w = self.values(*at), weights[at]
+            rooted = g * np.sqrt(w)
+            self._w[block] += w.sum()
+            self._wg[block] += g @ w
+            self._wgg[block] += rooted @ rooted.T
+            centre += g @ left[at] / left.sum()
+            right, trusted = (
+                importance.share[at] * x for x in (importance.excess[at], importance.trust)
+            )
+            g *= left[at]
+            g -= features(record.proposal[at]) * right
+            self.batch_controls[:, where] = np.add.reduceat(g, starts, axis=1)
+            self.batch_controls[:, where] -= np.outer(known, np.add.reduceat(trusted, starts))
+            of_one[where] = np.add.reduceat(left[at] - right - trusted, starts)
+        # Centring takes in the error of the evidence, by which the right side was divided.
+        self.batch_controls -= np.outer(centre, of_one)
+        self._total_wgg = self._wgg.sum(axis=0)
+
+    def values(self, chain: int, rows: slice | np.ndarray) -> np.ndarray:
+        """Return G at the draws."""
+        return self._features(self._record.position[chain, rows])
+
+    def fit(self, without: int | None = None) -> Fit:
+        """Return the fit to all draws, or to all but one block's."""
+        w, wg, wgg = self._w.sum(), self._wg.sum(axis=0), self._total_wgg
+        u, noise = self.batch_controls.sum(axis=1), np.zeros(0)
+        if without is None:
+            noise = self.batch_controls @ self.batch_controls.T / w**2
+        else:
+            w, wg, wgg = w - self._w[without], wg - self._wg[without], wgg - self._wgg[without]
+            u = u - self.batch_controls[:, self._batches.blocks[without]].sum(axis=1)
+        return Fit(wg / w, wgg / w - np.outer(wg, wg) / w**2, np.eye(self.count), u / w, noise)
+
+    def exposure(self, chain: int, rows: slice) -> np.ndarray:
+        """Return how many draws' worth of weight rests on each one, beyond the ordinary."""
+        return np.clip(self._importance.ratio[chain, rows] - ORDINARY_RATIO, 0, 3 * CUT)
+
+    def widened(
+        self, seen: np.ndarray, sd: np.ndarray, extreme: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """Allow for a tail that no proposal reached, and for the error of the means under g."""
+        unseen = UNSEEN_FACTOR * extreme / self._importance.phi.size
+        return np.sqrt(seen**2 + unseen**2 + ((self._quadrature_errors @ theta) ** 2).sum(axis=0))
+
+    def _means_under_g(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return G's mean over both folds, and rows whose squares add up to its variance."""
+        surrogate, trust = self._importance.surrogate, self._importance.trust
+        if surrogate is None:
+            return np.zeros(self.count), np.zeros((0, self.count))
+        share = self._importance.share
+        parts = np.array([share[surrogate.fold == fold].sum() for fold in (0, 1)]) / share.sum()
+        means = np.array(
+            [
+                [self._features.mean(*surrogate.quadrature(f, i)) for i in range(SETS)]
+                for f in (0, 1)
+            ]
+        )
+        errors = (means - means.mean(axis=1, keepdims=True)) * parts[:, None, None] * trust
+        return parts @ means.mean(axis=1), errors.reshape(-1, self.count) / np.sqrt(
+            SETS * (SETS - 1)
+        )

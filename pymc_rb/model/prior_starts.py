@@ -1,0 +1,86 @@
+"""Points from the prior, on the scale that PyMC samples, for warm-up to start from."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_rb.model.block import Block
+from pymc_rb.model.families import has_dims, transform_name
+from pymc_rb.model.graphs import Compiled, has_black_box
+
+_ROWS = pt.lscalar("rows")
+
+
+class PriorStarts:
+    """Draws each variable given its parents. One with no draws is spread around the given start.
+
+    That covers improper priors, distributions with only a density, and those whose parameters
+    come from a black box, which would have to be paid for.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self._block, self._draws = block, dict[int, _Draw]()
+        for rv in block.model.free_RVs:  # parents first
+            index = block.variables.index(block.model.rvs_to_values[rv])
+            self._draws[index] = _Draw(block, rv)
+
+    def __call__(self, rng: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
+        """Return `count` points."""
+        block = self._block
+        reach = 10 ** rng.uniform(-0.5, 1, (count, 1)) * np.maximum(np.abs(start), 1)
+        points = start + reach * rng.standard_normal((count, block.size))
+        for index, draw in self._draws.items():
+            own = points[:, block.slices[index]]
+            if not block.variables[index].dtype.startswith("float"):
+                np.round(own, out=own)
+            try:
+                with np.errstate(all="ignore"):
+                    drawn = draw(rng, count, block.unflatten(points)).reshape(own.shape)
+            except Exception:  # PyMC has no one way to say that it cannot draw
+                continue
+            usable = (np.abs(drawn) < 1e100).all(axis=1)
+            own[usable] = drawn[usable]
+        return points
+
+
+class _Draw:
+    """One variable's prior. The functions are interpreted, as each runs only briefly."""
+
+    def __init__(self, block: Block, rv: Any) -> None:
+        self._function, self._at_once = None, False
+        model, fresh = block.model, rv.owner.clone().outputs[rv.owner.outputs.index(rv)]
+        transform = model.rvs_to_transforms.get(rv)
+        try:
+            if not has_dims(rv) and set(model.basic_RVs).isdisjoint(ancestors(rv.owner.inputs)):
+                fresh, self._at_once = change_dist_size(fresh, (_ROWS,), expand=True), True
+            if "ordered" in transform_name(transform):
+                fresh = pt.sort(fresh, axis=-1)
+            value = fresh if transform is None else transform.forward(fresh, *rv.owner.inputs)
+            (value,) = model.replace_rvs_by_values([value])
+            if has_black_box(value):
+                return
+            inputs = list(graph_inputs([value]))
+            # The model's own generators must stay as they are.
+            rngs = {v: v.type() for v in inputs if isinstance(v.type, RandomType)}
+            parents = [variable for variable in block.variables if variable in inputs]
+            self._parents, self._rngs = [parent.name for parent in parents], len(rngs)
+            arguments = [_ROWS, *rngs.values(), *parents]
+            value = clone_replace(value, rngs)
+            self._function = Compiled(model, arguments, value, mode="FAST_COMPILE")
+        except Exception:
+            return
+
+    def __call__(self, rng: np.random.Generator, count: int, values: dict[str, Any]) -> np.ndarray:
+        def once(row: int) -> np.ndarray:
+            if self._function is None:
+                raise NotImplementedError
+            rngs = map(np.random.default_rng, rng.integers(2**62, size=self._rngs))
+            parents = (values[name][row, ...] for name in self._parents)
+            return self._function(np.array(count), *rngs, *parents)
+
+        return once(0) if self._at_once else np.array([once(row) for row in range(count)])

@@ -1,0 +1,205 @@
+"""Learning an independent proposal q, by rounds of importance sampling.
+
+The climbers walk for a while, and a first map is fitted in each mode. Each round then draws
+from q, weights all points so far against the mixture of all the q's so far, and refits. Fresh
+points also judge the q that drew them. The rounds end when q stops improving. If it is then
+not worth more than the walk, the climbers walk twice as far and it all starts again.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_rb.approximation.map_fit import base_count
+from pymc_rb.approximation.mixture_fit import (
+    FitFailed,
+    first_map,
+    fitting,
+    refit,
+    split_if_better,
+)
+from pymc_rb.approximation.points import Points, kish, normalised
+from pymc_rb.approximation.triangular import Maps
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.state import Chain
+from pymc_rb.moves.learned import Learned
+from pymc_rb.moves.walk_tuning import LEARNT_BITS, reshaped
+
+# Shares of heavy-tailed draws: more while learning, since that is how tails are found.
+SCOUTING, DEFENSIVE = 0.25, 0.08
+# Efficiency is Kish's effective share of q's draws. The defensive draws keep it below 0.95.
+GOOD_ENOUGH, PROGRESS, LEAST_ROUNDS, MOST_ROUNDS = 0.8, 1.1, 2, 14
+LEAST_EFFECTIVE = 12  # with fewer, a round's efficiency means nothing
+WALK_SHARES = {0.15: 0.25, 0.6: 0.05}  # by efficiency: the walk reaches what q misses
+MOVES_PER_PIECE = 200
+
+
+@dataclass
+class Learning(DataClassState):
+    """The climbers with their trails, and the points and proposals of the rounds."""
+
+    climbers: list[Chain]
+    trails: list[list[np.ndarray]]  # rows of a point and its log density
+    wanted: int  # moves of each climber before the rounds
+    maps: Maps | None = None
+    rounds: list[Maps] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    efficiencies: list[float] = field(default_factory=list)
+    points: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the trails' come first
+    exact_logp: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    log_sampling: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def begin(cls, climbers: list[Chain]) -> "Learning":
+        """Start from a climber in each mode."""
+        return cls(climbers, [[] for _ in climbers], max(3 * base_count(len(climbers[0].x)), 100))
+
+    @property
+    def logp(self) -> np.ndarray:
+        """The points' log densities, less the last bits, which differ between compilations."""
+        return _rounded(self.exact_logp)
+
+    def work(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> bool:
+        """Do a piece of the learning, and leave the best so far in `chain`; return if done."""
+        if self.maps is None and sum(map(len, self.trails[0])) < self.wanted:
+            self._walk(sampler, chain)
+            return False
+        try:
+            if self.maps is None:
+                with fitting():
+                    self._fit_trails()
+            self._draw_round(sampler, chain, rng)
+            with fitting():
+                self._judge_and_refit(chain, rng)
+        except FitFailed:
+            self._start_again()
+            return False
+        if not self._stalled():
+            return False
+        if chain.learned is None:
+            self._start_again()
+        return chain.learned is not None
+
+    def _walk(self, sampler: Sampler, chain: Chain) -> None:
+        for climber in self.climbers:
+            climber.noise.sd = chain.noise.sd
+        moves = min(MOVES_PER_PIECE, self.wanted - sum(map(len, self.trails[0])))
+        pieces = sampler.density.map(partial(_walk, sampler, moves), self.climbers)
+        for climber, trail, piece in zip(self.climbers, self.trails, pieces, strict=True):
+            chain.absorb(climber)
+            trail.append(piece)
+        if chain.learned is None:
+            chain.stand_with(self.climbers[0])
+
+    def _fit_trails(self) -> None:
+        parts, kept = [], []
+        for trail in self.trails:
+            rows = np.concatenate(trail)
+            rows = rows[len(rows) // 4 :]
+            rows = rows[np.isfinite(rows[:, -1])]
+            if len(rows) < 2 * rows.shape[1]:
+                continue
+            # A walk's points are spread about like the posterior, down to some depth.
+            logp, depth = rows[:, -1], np.quantile(rows[:, -1], 0.6)
+            least = 2.0 * base_count(rows.shape[1] - 1)
+            parts.append(
+                first_map(Points.weighted(rows[:, :-1], logp, np.maximum(logp, depth), least), 0)
+            )
+            kept.append(rows[logp >= depth][:: max(len(rows) // int(4 * least), 1)])
+        if not parts:
+            raise FitFailed
+        self.maps, rows = Maps.mixed(parts, np.ones(len(parts))), np.concatenate(kept)
+        self.points, self.exact_logp = rows[:, :-1], rows[:, -1]
+        self.log_sampling = np.full(len(rows), -np.inf)
+
+    def _draw_round(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> None:
+        assert self.maps is not None
+        # Light modes get more than their share, so that they are learnt too.
+        weights = np.exp(self.maps.log_weight) + 0.2 / len(self.maps.log_weight)
+        q = self.maps._replace(log_weight=normalised(np.log(weights)), defensive=SCOUTING)
+        count = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
+        count = int(count * math.sqrt(len(weights)) * min(1.15 ** len(self.rounds), 2))
+        points = q.draw(rng, count)
+        logp = sampler.evaluate(chain, points)
+        earlier = [
+            math.log(n) + old.logpdf(points)
+            for old, n in zip(self.rounds, self.counts, strict=True)
+        ]
+        log_sampling = np.append(
+            self.log_sampling, np.logaddexp.reduce([np.full(count, -np.inf), *earlier])
+        )
+        self.points = np.concatenate([self.points, points])
+        self.exact_logp = np.append(self.exact_logp, logp)
+        self.log_sampling = np.logaddexp(log_sampling, math.log(count) + q.logpdf(self.points))
+        self.rounds.append(q)
+        self.counts.append(count)
+
+    def _judge_and_refit(self, chain: Chain, rng: np.random.Generator) -> None:
+        assert self.maps is not None
+        size, fresh = len(chain.x), slice(-self.counts[-1], None)
+        judged = self.maps._replace(defensive=DEFENSIVE)
+        log_ratio = self.logp[fresh] - self.rounds[-1].logpdf(self.points[fresh])
+        efficiency = self._efficiency(judged, fresh, log_ratio)
+        # Noise costs the walk and q alike.
+        blur = math.exp(-(min(chain.noise.sd, 2.0) ** 2))
+        trusted = kish(log_ratio) >= LEAST_EFFECTIVE * max(blur, 0.3)
+        best_so_far = efficiency >= max(self.efficiencies, default=0.0)
+        self.efficiencies.append(efficiency)
+
+        least = 2.0 * base_count(size) * len(self.maps.log_weight)
+        points = Points.weighted(self.points, self.logp, self.log_sampling, least)
+        self.maps = refit(self.maps, points, 2)
+        if len(self.rounds) in (3, 5) and efficiency < GOOD_ENOUGH * blur:
+            self.maps = split_if_better(self.maps, points)
+        # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
+        if not (trusted and efficiency > blur * min(0.6 / size, 0.1)):
+            return
+        drawn = slice(-sum(self.counts), None)
+        log_ratio = (self.logp - self.log_sampling + math.log(sum(self.counts)))[drawn]
+        rivals = [self.maps._replace(defensive=DEFENSIVE)] + [judged] * best_so_far
+        rivals += [] if chain.learned is None else [chain.learned.maps]
+        scores = [self._efficiency(q, drawn, log_ratio) for q in rivals]
+        worth = min(max(scores), max(self.efficiencies)) / blur
+        share = float(np.interp(worth, list(WALK_SHARES), list(WALK_SHARES.values())))
+        chain.learned = Learned(rivals[int(np.argmax(scores))], share)
+        pick = rng.choice(len(log_ratio), p=np.exp(normalised(log_ratio)))
+        chain.x, chain.logp = self.points[drawn][pick].copy(), self.exact_logp[drawn][pick]
+        heaviest = self.maps.parts()[int(self.maps.log_weight.argmax())]
+        chain.tuned = reshaped(self.climbers[0].tuned, heaviest.root[0])
+
+    def _efficiency(self, q: Maps, rows: slice, log_ratio: np.ndarray) -> float:
+        """Estimate 1 / E_q[(p / q)^2], for a normalised p, from points of ratios `log_ratio`."""
+        if not np.isfinite(log_ratio).any():
+            return 0.0
+        log_mass = np.logaddexp.reduce(log_ratio) - math.log(len(log_ratio))
+        own = self.logp[rows] - q.logpdf(self.points[rows]) - log_mass
+        return round(float(np.exp(-np.logaddexp.reduce(normalised(log_ratio) + own))), 6)
+
+    def _stalled(self) -> bool:
+        seen = self.efficiencies
+        if len(seen) < LEAST_ROUNDS:
+            return False
+        patience = 2 if max(seen) > 0.5 else 4  # a poor q has more to gain, and a noisier measure
+        stuck = len(seen) > patience and max(seen[-patience:]) < PROGRESS * max(seen[:-patience])
+        return seen[-1] > GOOD_ENOUGH or stuck or len(seen) >= MOST_ROUNDS
+
+    def _start_again(self) -> None:
+        self.wanted = max(2 * self.wanted, sum(self.counts))
+        self.trails, self.maps = [[] for _ in self.climbers], None
+        self.rounds, self.counts, self.efficiencies = [], [], []
+
+
+def _walk(sampler: Sampler, moves: int, climber: Chain) -> np.ndarray:
+    """Tune for at least `moves`; return each proposal with its log density."""
+    rows: list[np.ndarray] = []
+    while sum(map(len, rows)) < moves:
+        path = sampler.tune_batch(climber)
+        rows.append(np.column_stack([path.point[1:], _rounded(path.logp[1:])]))
+    return np.concatenate(rows)
+
+
+def _rounded(logp: np.ndarray) -> np.ndarray:
+    return np.rint(logp * 2**LEARNT_BITS) / 2**LEARNT_BITS

@@ -1,0 +1,152 @@
+"""Finding the posterior's modes, by successive halving of walks from many starts.
+
+*Climbers* are chains that tune a walk. They set out from the given start and from prior draws
+that are high or lie apart. After each stage, those that share a hill with a better one, or lie
+far lower, are dropped. A search that ends with many modes is repeated, to find the rest.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+from scipy.spatial import distance
+
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.state import Chain
+from pymc_rb.model.block import Kind
+from pymc_rb.model.prior_starts import PriorStarts
+
+# On a Lotka-Volterra model, where a lone walk finds the main mode in under half of all runs,
+# this effort finds it in nearly all.
+DRAWS_PER_COORDINATE, LEAST_DRAWS, MOST_DRAWS = 50, 120, 400
+HIGHEST, APART = 4, 4
+STAGE_ENDS = 15, 35, 60  # in sweeps
+LEAST_KEPT, MOST_KEPT = (3, 1, 1), 6
+SWEEPS_PER_PIECE = 5
+MOST_WAVES, MOST_MODES = 3, 8
+MOST_EMPTY_TRIES = 50
+
+
+@dataclass
+class Search(DataClassState):
+    """The climbers of the present wave, and the modes that earlier ones found."""
+
+    start: np.ndarray
+    climbers: list[Chain] = field(default_factory=list)
+    modes: list[Chain] = field(default_factory=list)
+    stage: int = 0
+    waves: int = 0
+    tries: int = 0
+
+    def work(
+        self, sampler: Sampler, chain: Chain, rng: np.random.Generator, starts: PriorStarts | None
+    ) -> list[Chain]:
+        """Do a piece of the search. After the last, return a tuned climber in each mode."""
+        if not self.climbers and not self.waves:
+            self.climbers = [_climber(sampler, chain, rng, self.start, chain.logp)]
+            self.climbers[0].given = True
+        behind = [c for c in self.climbers if c.tuning.draws < STAGE_ENDS[self.stage]]
+        if behind:
+            self._climb(sampler, chain, behind)
+        elif starts is not None and not self.stage and self.tries >= 0:
+            self._add_climbers(sampler, chain, rng, starts)
+        elif self.stage < len(STAGE_ENDS) - 1:
+            # A climber that is still on its way may yet gain much.
+            slack = math.inf if self.stage == 0 else 25.0 + 2 * len(self.start)
+            self.climbers = _survivors(sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage])
+            self.stage += 1
+        else:
+            known, slack = len(self.modes), 8 + 2 * math.sqrt(len(self.start))
+            self.modes = _survivors(sampler, chain, self.modes + self.climbers, slack, 1)
+            self.climbers, self.stage, self.tries, self.waves = [], 0, 0, self.waves + 1
+            found_more = len(self.modes) >= max(known + 1, 3)
+            if starts is None or self.waves == MOST_WAVES or not found_more:
+                return self.modes
+        if self.modes or self.climbers:
+            chain.stand_with(max(self.modes or self.climbers, key=lambda c: c.logp))
+        return []
+
+    def _climb(self, sampler: Sampler, chain: Chain, climbers: list[Chain]) -> None:
+        survived = sampler.density.map(partial(_sweep, sampler), climbers)
+        for climber, alive in zip(climbers, survived, strict=True):
+            chain.absorb(climber)
+            if not alive:
+                self.climbers = [other for other in self.climbers if other is not climber]
+        if not self.climbers and not self.modes:  # all failed, so the given start must do
+            self.stage, self.tries = 0, -1
+
+    def _add_climbers(
+        self, sampler: Sampler, chain: Chain, rng: np.random.Generator, starts: PriorStarts
+    ) -> None:
+        count = min(max(DRAWS_PER_COORDINATE * len(self.start), LEAST_DRAWS), MOST_DRAWS)
+        points = starts(rng, count, self.start)
+        logp = sampler.evaluate(chain, points, tolerant=True)
+        for i in _promising(points, logp):
+            self.climbers.append(_climber(sampler, chain, rng, points[i], logp[i]))
+        found = any(climber.logp > -np.inf for climber in self.climbers + self.modes)
+        self.tries = -1 if found or self.tries == MOST_EMPTY_TRIES else self.tries + 1
+
+
+def _climber(
+    sampler: Sampler, chain: Chain, rng: np.random.Generator, x: np.ndarray, logp: float
+) -> Chain:
+    climber = sampler.new_chain(x.copy(), rng, chain.limits)
+    climber.logp, climber.noise.sd, climber.tuning.sweeps = logp, chain.noise.sd, STAGE_ENDS[-1]
+    return climber
+
+
+def _sweep(sampler: Sampler, climber: Chain) -> bool:
+    """Return whether the climber got through. The user did not ask to go where the others do."""
+    try:
+        for _ in range(SWEEPS_PER_PIECE):
+            sampler.tune_batch(climber)
+    except Exception:
+        if climber.given:
+            raise
+        return False
+    return True
+
+
+def _promising(points: np.ndarray, logp: np.ndarray) -> list[int]:
+    """Return the highest points, and those of the best quarter farthest from any higher one."""
+    order = np.argsort(-np.round(logp, 3), kind="stable")[: len(points) // 4]
+    order = order[np.isfinite(logp[order])]
+    if len(order) <= HIGHEST + APART:
+        return order.tolist()
+    spread = np.subtract(*np.quantile(points, [0.75, 0.25], axis=0))
+    scaled = points[order] / np.where(spread > 0, spread, 1.0)
+    gaps = distance.cdist(scaled, scaled)
+    gaps[np.triu_indices(len(order))] = np.inf
+    # Far down the list every point is an outlier, so height counts too.
+    merit = gaps.min(axis=1) / np.log(np.arange(len(order)) + 10)
+    apart = HIGHEST + np.argsort(-merit[HIGHEST:], kind="stable")[:APART]
+    return [*order[:HIGHEST], *order[apart]]
+
+
+def _log_mass(climber: Chain) -> float:
+    """Return a rough log of the mass around a climber: its height times its steps' volume."""
+    settled = climber.tuning.draws >= STAGE_ENDS[-1]
+    return round(climber.logp + settled * float(climber.tuning.smooth_log_width.sum()), 3)
+
+
+def _survivors(
+    sampler: Sampler, chain: Chain, climbers: list[Chain], slack: float, least: int
+) -> list[Chain]:
+    """Keep the best on each hill within `slack` of the best of all, then others up to `least`."""
+    ranked = sorted(climbers, key=_log_mass, reverse=True)
+    kept, spare = ranked[:1], []
+    whole = sampler.block.kinds != Kind.REAL
+    most = MOST_MODES if ranked and ranked[0].tuning.draws >= STAGE_ENDS[-1] else MOST_KEPT
+    for climber in ranked[1:]:
+        if not _log_mass(climber) > _log_mass(kept[0]) - slack - 3 * chain.noise.sd:
+            break
+        midpoints = np.array([(climber.x + other.x) / 2 for other in kept])
+        midpoints[:, whole] = np.round(midpoints[:, whole])
+        floors = np.minimum([other.logp for other in kept], climber.logp) - 2
+        # A lucky value stands about sd^2 above the others at its point.
+        floors -= chain.noise.sd * (chain.noise.sd + 4)
+        apart = (sampler.evaluate(chain, midpoints, tolerant=True) < floors).all()
+        (kept if apart and len(kept) < most else spare).append(climber)
+    return kept + spare[: max(least - len(kept), 0)]
