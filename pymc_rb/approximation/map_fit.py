@@ -27,10 +27,19 @@ from pymc_rb.compiling import compiled
 
 MOST_DENSE = 30  # coordinates for which every linear term is fitted and products are tried
 LOG_RATE_RANGE = math.log(0.15), math.log(4.0)  # from tails like a Cauchy's to nearly a wall
-LIKELIHOOD_SHARE = 0.05  # of the loss; keeps q's mass from escaping to where no point is
+# Some maximum likelihood keeps q's mass from escaping to where no point is. This many times the
+# root of the loss adds about a tenth to the noise of the fit.
+LIKELIHOOD_SHARE = 0.5
+POINTS_PER_PARAMETER, LEAST_POINTS = 8, 2500  # more would add little but time
 PRIOR_VARIANCE = 0.25  # of each coefficient, on the whitened scale
 SIGNIFICANCE = 10.0  # a new term must save this many times what a useless one would
-EXACT = 2e-5  # a loss at which other errors take over
+
+
+class Effort(NamedTuple):
+    """How often terms may be added, and the loss that is small enough."""
+
+    passes: int
+    enough: float
 
 
 def base_count(size: int) -> int:
@@ -53,18 +62,25 @@ def gaussian_map(centre: np.ndarray, root: np.ndarray) -> Maps:
     return _with_terms(bare, np.array(terms))
 
 
-def fit_map(start: Maps, points: Points, passes: int) -> Maps:
-    """Improve a single map, adding terms up to `passes` times."""
-    fit = _Fit(start, points)
-    fit.descend(8)
-    for _ in range(passes):
+def fit_map(start: Maps, points: Points, effort: Effort) -> Maps:
+    """Improve a single map."""
+    wanted = max(POINTS_PER_PARAMETER * (len(start.terms) + start.shape.size), LEAST_POINTS)
+    fit = _Fit(start, points.thinned(start.logpdf(points.x), wanted))
+    fit.descend(10, effort.enough)
+    for _ in range(effort.passes):
         before = fit.state.loss
-        if before < EXACT or not fit.add_terms():
+        if before < effort.enough or not fit.add_terms():
             break
-        fit.descend(5)
+        fit.descend(4, effort.enough)
         if fit.state.loss > 0.85 * before:
             break
     return fit.state.map
+
+
+def with_terms_of(other: Maps, gaussian: Maps) -> Maps:
+    """Return a Gaussian map that has another's choice of terms, at zero."""
+    zeros = np.zeros(len(other.terms))
+    return gaussian._replace(starts=other.starts, terms=other.terms, coefficients=zeros)
 
 
 def _listed_terms(one: Maps) -> np.ndarray:
@@ -105,7 +121,7 @@ class _Fit:
         self.weight, self.effective = np.exp(self.points.log_weight), self.points.effective
         self.state, self.damping = self._evaluate(self.start), 1e-3
 
-    def descend(self, steps: int) -> None:
+    def descend(self, steps: int, enough: float) -> None:
         """Take up to `steps` steps, while they pay."""
         for _ in range(steps):
             state, (pull, curvature, share, ridge) = self.state, self._working_weights()
@@ -125,7 +141,8 @@ class _Fit:
             else:
                 return
             self.state, self.damping = trial, max(self.damping / 10, 1e-6)
-            if before - after < 0.03 * state.loss or trial.loss < EXACT:
+            settled = self.damping < 1e-2 and before - after < 0.08 * state.loss
+            if settled or trial.loss < enough:
                 return
 
     def add_terms(self) -> bool:
@@ -189,13 +206,13 @@ class _Fit:
         return _State(one, log_q, slopes, log_share, loss if np.isfinite(loss) else np.inf)
 
     def _working_weights(self) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """Return each point's pull on log q and its curvature; the likelihood's share; the ridge."""
+        """Return each point's pull on log q and curvature, the likelihood's share, the ridge."""
         fitted, misfit = np.exp(self.state.log_share), min(self.state.loss, 1.0)
         gap = np.clip(self.state.log_share - self.points.log_weight, -30, 4)
         # The logarithmic mean of the two weights makes a step exact for a linear log q.
         small = np.abs(gap) < 1e-4
         curvature = np.where(small, fitted, (fitted - self.weight) / np.where(small, 1.0, gap))
-        share = LIKELIHOOD_SHARE * misfit
+        share = LIKELIHOOD_SHARE * math.sqrt(max(misfit, 0.0))
         pull = fitted - (1 + share) * self.weight
         ridge = 2 * misfit / self.effective / PRIOR_VARIANCE
         return _single(pull), _single(curvature + share * self.weight), share, ridge
@@ -255,12 +272,18 @@ def _term_columns(listed: np.ndarray, slopes: np.ndarray, inputs: np.ndarray) ->
 
 @compiled
 def _log_q_and_slopes(one: Maps, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return log q up to a constant, and its derivatives in m, s, shift, log right and log left."""
+    """Return log q up to a constant, and its derivatives in m, s, shift, log right and log left.
+
+    Far beyond any normal z the density falls only as a power, so that an outlier cannot take over.
+    """
     _, _, _, _, shape, starts, terms, coefficients, _ = one
     count, size = u.shape
     log_q, slopes = np.zeros(count), np.empty((5, size, count), np.float32)
     inputs, rates = np.ones(3 * size + 1), np.exp(shape[0])
+    of_slope, of_square = np.zeros((5, size)), np.empty((5, size))
+    far = size + 6 * math.sqrt(size) + 12
     for t in range(count):
+        square = 0.0
         for i in range(size):
             m, s = mean_and_log_scale(terms, coefficients, starts[0, i], starts[0, i + 1], inputs)
             set_inputs(inputs, i, u[t, i])
@@ -271,12 +294,19 @@ def _log_q_and_slopes(one: Maps, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             a = math.copysign(math.log(abs(v) + radius), v)
             z, up, down = warp(a, right, left)
             both = up + down
-            log_q[t] += math.log(0.5 * both / radius) - 0.5 * z * z - s
-            in_v = ((right * up - left * down) / both - 0.5 * z * both - v / radius) / radius
-            in_right = right * a * up / both - 0.5 * z * (a * up - (up - 1) / right)
-            in_left = -left * a * down / both - 0.5 * z * (a * down + (down - 1) / left)
-            for j, slope in enumerate(
-                (-in_v * shrink, -in_v * scaled - 1, -in_v, in_right, in_left)
-            ):
-                slopes[j, i, t] = min(max(slope, -1e4), 1e4)  # far points must not overflow
+            log_q[t] += math.log(0.5 * both / radius) - s
+            square += z * z
+            in_v = ((right * up - left * down) / both - v / radius) / radius
+            of_slope[0, i], of_slope[1, i] = -in_v * shrink, -in_v * scaled - 1
+            of_slope[2, i] = -in_v
+            of_slope[3, i], of_slope[4, i] = right * a * up / both, -left * a * down / both
+            in_v = 0.5 * z * both / radius
+            of_square[0, i], of_square[1, i], of_square[2, i] = -in_v * shrink, -in_v * scaled, -in_v
+            of_square[3, i] = 0.5 * z * (a * up - (up - 1) / right)
+            of_square[4, i] = 0.5 * z * (a * down + (down - 1) / left)
+        log_q[t] -= 0.5 * (square if square < far else far * (1 + math.log(square / far)))
+        pull = min(1.0, far / square)
+        for j in range(5):
+            for i in range(size):
+                slopes[j, i, t] = min(max(of_slope[j, i] - pull * of_square[j, i], -1e4), 1e4)
     return log_q, slopes

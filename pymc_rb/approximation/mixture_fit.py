@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_rb.approximation.map_fit import base_count, fit_map, gaussian_map
+from pymc_rb.approximation.map_fit import Effort, base_count, fit_map, gaussian_map, with_terms_of
 from pymc_rb.approximation.points import Points, kish
 from pymc_rb.approximation.quadratic import coefficient_count, fit_gaussian
 from pymc_rb.approximation.triangular import Maps
 
-MOST_MAPS = 8
+MOST_MAPS = 12
 MOST_QUADRATIC = 60  # coordinates for which a full quadratic is tried as the start
 SPLIT_ABOVE = 0.02  # a loss below this leaves a second map too little to gain
 LEAST_MASS = 1e-5
@@ -43,8 +43,13 @@ def fitting() -> Iterator[None]:
         raise FitFailed from error
 
 
-def first_map(points: Points, passes: int) -> Maps:
-    """Fit one map, from the best Gaussian that the moments or the log densities give."""
+def first_map(points: Points, effort: Effort) -> Maps:
+    """Fit one map from scratch."""
+    return fit_map(_best_gaussian(points), points, effort)
+
+
+def _best_gaussian(points: Points) -> Maps:
+    """Return the best Gaussian that the moments or the log densities give."""
     size, (mean, covariance) = points.x.shape[1], points.moments()
     sd = np.sqrt(np.diag(covariance))
     root = np.linalg.cholesky(covariance + 1e-12 * np.diag(sd**2))
@@ -55,14 +60,16 @@ def first_map(points: Points, passes: int) -> Maps:
         whitened = np.linalg.solve(basis, (points.x[rows] - mean).T).T
         fit = fit_gaussian(whitened, points.logp[rows], full=full)
         # At a wall the log density can fit a Gaussian that lies mostly beyond it.
-        if fit is not None and (fit.misfit < 0.5 or np.mean(fit.mean**2) < 1):
-            if np.isfinite(points.logp).all() or np.abs(fit.root).max() < 2:
-                gaussians.append((mean + basis @ fit.mean, basis @ fit.root))
+        walled = not np.isfinite(points.logp).all()
+        if fit is None or (walled and np.abs(fit.root).max() > 2):
+            continue
+        if fit.misfit < 0.5 or np.mean(fit.mean**2) < 1:
+            gaussians.append((mean + basis @ fit.mean, basis @ fit.root))
     starts = [gaussian_map(*gaussian) for gaussian in gaussians]
-    return fit_map(min(starts, key=lambda one: points.loss(one.logpdf(points.x))), points, passes)
+    return min(starts, key=lambda one: points.loss(one.logpdf(points.x)))
 
 
-def refit(maps: Maps, points: Points, passes: int) -> Maps:
+def refit(maps: Maps, points: Points, effort: Effort) -> Maps:
     """Refit each map to its share of the points, as a step of EM would."""
     parts = maps._replace(defensive=0.0).parts()
     logs = np.array([part.logpdf(points.x) for part in parts]) + maps.log_weight[:, None]
@@ -70,19 +77,22 @@ def refit(maps: Maps, points: Points, passes: int) -> Maps:
     masses, fitted = np.exp(logs + points.log_weight).sum(axis=1), []
     for part, log_share, mass in zip(parts, logs, masses, strict=True):
         if mass > LEAST_MASS:
-            own = points.share(log_share)
-            if own.effective < base_count(own.x.shape[1]) / 2:
-                fitted.append(part)
-            else:
-                fitted.append(
-                    first_map(own, passes) if _far(part, own) else fit_map(part, own, passes)
-                )
+            fitted.append(_refit_one(part, points.share(log_share), effort))
     if not fitted:
         raise FitFailed
     return Maps.mixed(fitted, masses[masses > LEAST_MASS])
 
 
-def split_if_better(maps: Maps, points: Points) -> Maps:
+def merge_if_as_good(maps: Maps, points: Points, effort: Effort) -> Maps:
+    """Return one map if it does about as well: climbers on a curved ridge only seem apart."""
+    if len(maps.log_weight) == 1:
+        return maps
+    one = first_map(points, effort)
+    as_good = points.loss(one.logpdf(points.x)) < 1.5 * points.loss(maps.logpdf(points.x)) + 0.05
+    return one if as_good else maps
+
+
+def split_if_better(maps: Maps, points: Points, effort: Effort) -> Maps:
     """Return the mixture with its worst map cut in two, if that pays; else `maps` itself."""
     loss, parts = points.loss(maps.logpdf(points.x)), maps.parts()
     count = len(maps.coefficients) + maps.shape.size
@@ -106,9 +116,21 @@ def split_if_better(maps: Maps, points: Points) -> Maps:
     )
     grown = Maps.mixed(parts, masses)
     for _ in range(3):
-        grown = refit(grown, points, 1)
+        grown = refit(grown, points, effort._replace(passes=1))
     # Twice the parameters fit any points better, so ask for a clear gain.
     return grown if points.loss(grown.logpdf(points.x)) < 0.7 * loss else maps
+
+
+def _refit_one(one: Maps, points: Points, effort: Effort) -> Maps:
+    if points.effective < base_count(points.x.shape[1]) / 2:
+        return one
+    if _far(one, points):
+        # The heavy tails are only as wide as the whitening, so a new one is worth some loss.
+        fresh = fit_map(with_terms_of(one, _best_gaussian(points)), points, effort)
+        new, old = (points.loss(each.logpdf(points.x)) for each in (fresh, one))
+        if new < old + 0.02:
+            return fresh
+    return fit_map(one, points, effort)
 
 
 def _far(one: Maps, points: Points) -> bool:
@@ -116,8 +138,8 @@ def _far(one: Maps, points: Points) -> bool:
     mean, covariance = points.moments()
     offset, whiten = one.whiten[0] @ (mean - one.centre[0]), one.whiten[0]
     variances = np.linalg.eigvalsh(whiten @ covariance @ whiten.T)
-    divergence = offset @ offset + np.sum(variances - 1 - np.log(variances))
-    return not divergence < len(mean) * (0.4 + len(mean) / points.effective)
+    spread = (1 + np.sqrt(len(mean) / points.effective)) ** 2  # what noise alone would give
+    return not (np.abs(offset).max() < 1 and 0.2 / spread < variances[0] <= variances[-1] < 2 * spread)
 
 
 def _best_cut(points: Points) -> np.ndarray | None:

@@ -50,11 +50,21 @@ class Points(NamedTuple):
         logp, log_measure = (self.logp + log_share)[rows], self.log_measure[rows]
         return Points(self.x[rows], logp, log_measure, normalised(logp + log_measure))
 
+    def thinned(self, log_q: np.ndarray, count: int) -> "Points":
+        """Return about `count` points. Those that matter to p or q stay, and stand for the rest."""
+        if len(self.x) <= count:
+            return self
+        relevance = np.exp(self.log_weight) + np.exp(normalised(self.log_measure + log_q))
+        chance = np.minimum((relevance / 2 + 0.25 / len(relevance)) * count / 1.25, 1.0)
+        rows = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
+        logp, log_measure = self.logp[rows], (self.log_measure - np.log(chance))[rows]
+        return Points(self.x[rows], logp, log_measure, normalised(logp + log_measure))
+
     def loss(self, log_q: np.ndarray) -> float:
         """Return the Kullback-Leibler divergence of q from p, over these points."""
         rows = self.log_weight > -50
         gap = self.log_weight[rows] - normalised(self.log_measure + log_q)[rows]
-        loss = float(np.exp(self.log_weight[rows]) @ gap)
+        loss = float(np.exp(self.log_weight[rows]) @ np.minimum(gap, 30))  # no outlier takes over
         return loss if np.isfinite(loss) else np.inf
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ MEAN, SCALE = 0, 1
 INPUTS_PER_COORDINATE = 3
 FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
 LARGEST_LOG_SCALE = 10.0
-FREEDOM = 5.0
+FREEDOM = 4.0
 CURVED_WIDTH, STRAIGHT_WIDTH, CURVED_SHARE = 1.25, 1.5, 0.7
 
 

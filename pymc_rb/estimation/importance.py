@@ -1,7 +1,7 @@
 """What independent proposals say about the posterior, accepted or not.
 
 Let r be the posterior's density over the proposal's. Importance sampling with r fails silently
-where the proposal misses a tail. So r is cut at CUT times its mean, which leaves the proposals
+where the proposal misses a tail. So r is cut, which leaves the proposals
 the share phi = min(1, cut / r) of each point's mass, and the rest to the chain, whose walk gets
 there. For any G,
 
@@ -9,6 +9,7 @@ there. For any G,
 
 and Z, the evidence, follows from G = 1. A density g fitted to the record takes most of the
 noise out of the right side, since g / q G has a known mean (Liu, Dellaportas and Titsias, 2024).
+The cut is at CUT times the mean of r, plus twice what g explains.
 """
 
 import math
@@ -97,14 +98,15 @@ class Importance:
             return None
         ideal /= ideal.mean()
         ratio = np.where(covered, np.exp(np.minimum(here - level, 300)), 0.0)
-        phi = covered * CUT / np.maximum(ratio, CUT)
-        cut = np.where(drawn, np.exp(np.minimum(there - level, math.log(CUT))), 0.0)
-
-        surrogate = Surrogate.fit(record, drawn, cut)
-        trust, control = 0.0, np.zeros(here.shape)
+        proposed = np.where(drawn, np.exp(np.minimum(there - level, 300)), 0.0)
+        surrogate = Surrogate.fit(record, drawn, level)
+        control, explained = np.zeros((2, *here.shape))
         if surrogate is not None:
-            control = surrogate.ratio
-            trust = _trust(cut[drawn], control[drawn])
+            control = surrogate.ratio(record.proposal, record.proposal_log_q, drawn)
+            explained = surrogate.ratio(record.position, record.log_q, ratio > CUT)
+        phi = covered * np.minimum(1.0, (CUT + 2 * explained) / np.maximum(ratio, 1.0))
+        cut = np.minimum(proposed, CUT + 2 * control)
+        trust = _trust(cut[drawn], control[drawn])
         mass = np.mean(share * cut) / (
             np.mean(ideal * phi) + trust * np.mean(share * (control - 1))
         )
@@ -131,7 +133,7 @@ def _acceptance(here: np.ndarray, there: np.ndarray) -> np.ndarray:
 
 def _trust(cut: np.ndarray, control: np.ndarray) -> float:
     """Return the multiple of g / q that leaves the least of r."""
-    return float(np.clip(cut @ control / cut.mean() / max(control @ control, 1e-300), 0.0, 1.0))
+    return float(np.clip(cut @ control / max(control @ control, 1e-300), 0.0, 1.0))
 
 
 def _hill(log_r: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from pymc_rb.record import Record
 # heavy-tailed r has typically not seen its worst. Sized by simulation, on the benchmarks.
 UNSEEN_FACTOR = 1.5
 ORDINARY_RATIO = 2.0
+PEAKS = 32  # proposals among which the most influential is sought
 
 
 class ImportanceControls:
@@ -53,6 +54,10 @@ class ImportanceControls:
         # Centring takes in the error of the evidence, by which the right side was divided.
         self.batch_controls -= np.outer(centre, of_one)
         self._total_wgg = self._wgg.sum(axis=0)
+        pulls = (importance.share * importance.excess).ravel()
+        top = np.argsort(np.abs(pulls))[-PEAKS:]
+        far = features(record.proposal.reshape(len(pulls), -1)[top])
+        self._peaks = (far.T - centre) * pulls[top, None]
 
     def values(self, chain: int, rows: slice | np.ndarray) -> np.ndarray:
         """Return G at the draws."""
@@ -77,6 +82,7 @@ class ImportanceControls:
         self, seen: np.ndarray, sd: np.ndarray, extreme: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
         """Allow for a tail that no proposal reached, and for the error of the means under g."""
+        extreme = np.maximum(extreme, np.abs(self._peaks @ theta).max(axis=0))
         unseen = UNSEEN_FACTOR * extreme / self._importance.phi.size
         return np.sqrt(seen**2 + unseen**2 + ((self._quadrature_errors @ theta) ** 2).sum(axis=0))
 

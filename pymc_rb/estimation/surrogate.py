@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from pymc_rb.approximation.map_fit import base_count
+from pymc_rb.approximation.map_fit import Effort, base_count
 from pymc_rb.approximation.mixture_fit import FitFailed, first_map, fitting, split_if_better
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
@@ -24,6 +24,7 @@ MOST_COORDINATES = 128
 POINTS_PER_PARAMETER, LEAST_POINTS = 16, 2500  # to fit to; more would add little but time
 SETS = 4  # of Sobol points, per fold
 MOST_SPLITS = 4
+EFFORT = Effort(passes=4, enough=2e-5)  # at that loss, other errors take over
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
 _recent: dict[bytes, list[Maps] | None] = {}
@@ -32,29 +33,33 @@ _recent_lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Each fold's g, and over (chain, draw) the fold and g / q at the proposal."""
+    """Each fold's g, and the fold of each (chain, draw)."""
 
     maps: list[Maps]
     fold: np.ndarray
-    ratio: np.ndarray
 
     @classmethod
-    def fit(cls, record: Record, drawn: np.ndarray, cut: np.ndarray) -> "Surrogate | None":
-        """Fit to the proposals `drawn`, of weights `cut`, if they can be trusted to cover g."""
+    def fit(cls, record: Record, drawn: np.ndarray, level: float) -> "Surrogate | None":
+        """Fit to the proposals `drawn`, whose mean r is exp(`level`), if they can reach all of g."""
         size = record.position.shape[-1]
         if size > MOST_COORDINATES or (record.move[drawn] != MoveKind.LEARNED).any():
             return None
         fold = np.broadcast_to(np.arange(drawn.shape[1]) % 2, drawn.shape)
-        y, log_q = record.proposal[drawn], record.proposal_log_q[drawn]
-        with np.errstate(divide="ignore"):
-            maps = _remembered_fits(y, np.log(cut[drawn]) + log_q, log_q, fold[drawn])
-        if maps is None:
-            return None
-        ratio = np.zeros(drawn.shape)
-        for index, g in enumerate(maps):
-            rows = drawn & (fold == index)
-            ratio[rows] = np.exp(g.logpdf(record.proposal[rows]) - record.proposal_log_q[rows])
-        return cls(maps, fold, ratio) if ratio.max() < 1e100 else None
+        # The walk's finds are all that is known of where the proposal is thin.
+        found = np.roll(record.accepted & ~drawn, 1, axis=1) & (record.logp - record.log_q > level + 2)
+        y = np.concatenate([record.proposal[drawn], record.position[found]])
+        logp = np.append(record.proposal_logp[drawn], record.logp[found])
+        log_q = np.append(record.proposal_log_q[drawn], record.logp[found] - level)
+        maps = _remembered_fits(y, logp, log_q, np.append(fold[drawn], np.full(found.sum(), -1)))
+        return None if maps is None else cls(maps, fold)
+
+    def ratio(self, points: np.ndarray, log_q: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return g / q at some rows' points, and 0 at the others."""
+        ratio = np.zeros(rows.shape)
+        for index, g in enumerate(self.maps):
+            own = rows & (self.fold == index)
+            ratio[own] = np.exp(np.minimum(g.logpdf(points[own]) - log_q[own], 100))
+        return ratio
 
     def quadrature(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Return one of a fold's SETS of points under g, and their weights."""
@@ -96,16 +101,11 @@ def _fit(y: np.ndarray, logp: np.ndarray, log_q: np.ndarray) -> Maps:
     parameters = base_count(y.shape[1])
     if np.isfinite(logp).sum() < 4 * parameters + 20:
         raise FitFailed
-    # Thin by relevance: heavy points are all kept, and the others stand for those left out.
-    weight = np.exp(logp - log_q)
-    relevance = weight / weight.mean() + 0.5
-    wanted = max(POINTS_PER_PARAMETER * parameters, LEAST_POINTS)
-    chance = np.minimum(relevance * wanted / relevance.sum(), 1.0)
-    rows = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
-    points = Points.weighted(y[rows], logp[rows], (log_q + np.log(chance))[rows], 3.0 * parameters)
-    maps = first_map(points, 4)
+    points = Points.weighted(y, logp, log_q, max(5.0 * parameters, len(y) / 5))
+    points = points.thinned(log_q, max(POINTS_PER_PARAMETER * parameters, LEAST_POINTS))
+    maps = first_map(points, EFFORT)
     for _ in range(MOST_SPLITS):
-        maps, before = split_if_better(maps, points), maps
+        maps, before = split_if_better(maps, points, EFFORT), maps
         if maps is before:
             break
     return maps

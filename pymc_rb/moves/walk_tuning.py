@@ -72,6 +72,16 @@ class WalkTuning(DataClassState):
         scales = Scales(walk.scales.factor.copy(), walk.scales.site.copy())
         return cls(scales, walk.scales.factor, np.zeros(size), np.zeros(size))
 
+    @property
+    def axes(self) -> np.ndarray:
+        """The sweeps' directions, each as long as the sd along it, for a continuous block."""
+        return self.directions * np.exp(self.smooth_log_width) / SWEEP_WIDTH
+
+    def sweep_along(self, axes: np.ndarray) -> None:
+        """Set `axes`."""
+        self.directions = axes * SWEEP_WIDTH
+        self.log_width, self.smooth_log_width = np.zeros((2, len(axes)))
+
     def next_batch(
         self, walk: "RandomWalk", rng: np.random.Generator, limits: Limits
     ) -> tuple[Batch, int]:
@@ -202,6 +212,11 @@ def reshaped(scales: Scales, root: np.ndarray) -> Scales:
     # The tuned steps may have been in a funnel's neck, or not yet grown to a ridge's length.
     length = np.clip(np.mean(widths**-2.0) * len(root), 0.2**2, 2.38**2) / len(root)
     return Scales(root * math.sqrt(length), scales.site)
+
+
+def rounded_logp(logp: np.ndarray | float) -> np.ndarray:
+    """Return log densities without the bits that differ between compilations."""
+    return np.rint(logp * 2**LEARNT_BITS) / 2**LEARNT_BITS
 
 
 def _rounded(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:

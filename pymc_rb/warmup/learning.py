@@ -13,11 +13,12 @@ from functools import partial
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_rb.approximation.map_fit import base_count
+from pymc_rb.approximation.map_fit import Effort, base_count
 from pymc_rb.approximation.mixture_fit import (
     FitFailed,
     first_map,
     fitting,
+    merge_if_as_good,
     refit,
     split_if_better,
 )
@@ -26,14 +27,16 @@ from pymc_rb.approximation.triangular import Maps
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.moves.learned import Learned
-from pymc_rb.moves.walk_tuning import LEARNT_BITS, reshaped
+from pymc_rb.moves.walk_tuning import reshaped, rounded_logp
 
 # Shares of heavy-tailed draws: more while learning, since that is how tails are found.
-SCOUTING, DEFENSIVE = 0.25, 0.08
+SCOUTING, DEFENSIVE = 0.4, 0.12
 # Efficiency is Kish's effective share of q's draws. The defensive draws keep it below 0.95.
-GOOD_ENOUGH, PROGRESS, LEAST_ROUNDS, MOST_ROUNDS = 0.8, 1.1, 2, 14
+GOOD_ENOUGH, EXCELLENT, PROGRESS, MOST_ROUNDS = 0.7, 0.88, 1.1, 14
+SCOUTED = 1200  # a region of 0.3% of the mass is then likely to have been hit
 LEAST_EFFECTIVE = 12  # with fewer, a round's efficiency means nothing
-WALK_SHARES = {0.15: 0.25, 0.6: 0.05}  # by efficiency: the walk reaches what q misses
+WALK_SHARES = {0.15: 0.25, 0.6: 0.1, 0.9: 0.06}  # by efficiency: the walk reaches what q misses
+EFFORT = Effort(passes=2, enough=0.01)
 MOVES_PER_PIECE = 200
 
 
@@ -44,10 +47,12 @@ class Learning(DataClassState):
     climbers: list[Chain]
     trails: list[list[np.ndarray]]  # rows of a point and its log density
     wanted: int  # moves of each climber before the rounds
+    modes: int = 0  # that one map could not cover
     maps: Maps | None = None
     rounds: list[Maps] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
     efficiencies: list[float] = field(default_factory=list)
+    progress: list[float] = field(default_factory=list)  # the same, less swayed by a few points
     points: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the trails' come first
     exact_logp: np.ndarray = field(default_factory=lambda: np.zeros(0))
     log_sampling: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -60,7 +65,7 @@ class Learning(DataClassState):
     @property
     def logp(self) -> np.ndarray:
         """The points' log densities, less the last bits, which differ between compilations."""
-        return _rounded(self.exact_logp)
+        return rounded_logp(self.exact_logp)
 
     def work(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> bool:
         """Do a piece of the learning, and leave the best so far in `chain`; return if done."""
@@ -106,7 +111,10 @@ class Learning(DataClassState):
             logp, depth = rows[:, -1], np.quantile(rows[:, -1], 0.6)
             least = 2.0 * base_count(rows.shape[1] - 1)
             parts.append(
-                first_map(Points.weighted(rows[:, :-1], logp, np.maximum(logp, depth), least), 0)
+                first_map(
+                    Points.weighted(rows[:, :-1], logp, np.maximum(logp, depth), least),
+                    EFFORT._replace(passes=0),
+                )
             )
             kept.append(rows[logp >= depth][:: max(len(rows) // int(4 * least), 1)])
         if not parts:
@@ -121,7 +129,7 @@ class Learning(DataClassState):
         weights = np.exp(self.maps.log_weight) + 0.2 / len(self.maps.log_weight)
         q = self.maps._replace(log_weight=normalised(np.log(weights)), defensive=SCOUTING)
         count = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
-        count = int(count * math.sqrt(len(weights)) * min(1.15 ** len(self.rounds), 2))
+        count = int(count * math.sqrt(len(weights)) * min(1.3 ** len(self.rounds), max(2, 600 / count)))
         points = q.draw(rng, count)
         logp = sampler.evaluate(chain, points)
         earlier = [
@@ -148,12 +156,20 @@ class Learning(DataClassState):
         trusted = kish(log_ratio) >= LEAST_EFFECTIVE * max(blur, 0.3)
         best_so_far = efficiency >= max(self.efficiencies, default=0.0)
         self.efficiencies.append(efficiency)
+        self.progress.append(
+            kish(np.minimum(log_ratio, np.quantile(log_ratio, 0.99, method="higher")))
+            / len(log_ratio)
+        )
 
-        least = 2.0 * base_count(size) * len(self.maps.log_weight)
+        parameters = len(self.maps.terms) + self.maps.shape.size
+        least = max(2.0 * parameters, min(4.0 * parameters, len(self.points) / 3))
         points = Points.weighted(self.points, self.logp, self.log_sampling, least)
-        self.maps = refit(self.maps, points, 2)
-        if len(self.rounds) in (3, 5) and efficiency < GOOD_ENOUGH * blur:
-            self.maps = split_if_better(self.maps, points)
+        self.maps = refit(self.maps, points, EFFORT)
+        if len(self.rounds) in (1, 3):
+            self.maps = merge_if_as_good(self.maps, points, EFFORT)
+            self.modes = len(self.maps.log_weight)
+        if len(self.rounds) in (4, 7) and efficiency < GOOD_ENOUGH * blur:
+            self.maps = split_if_better(self.maps, points, EFFORT)
         # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
         if not (trusted and efficiency > blur * min(0.6 / size, 0.1)):
             return
@@ -179,17 +195,17 @@ class Learning(DataClassState):
         return round(float(np.exp(-np.logaddexp.reduce(normalised(log_ratio) + own))), 6)
 
     def _stalled(self) -> bool:
-        seen = self.efficiencies
-        if len(seen) < LEAST_ROUNDS:
+        seen = self.progress
+        if len(seen) < 2 or sum(self.counts) < SCOUTED:
             return False
-        patience = 2 if max(seen) > 0.5 else 4  # a poor q has more to gain, and a noisier measure
+        patience = 2 if max(seen) > 0.5 else 3  # a poor q has more to gain, and a noisier measure
         stuck = len(seen) > patience and max(seen[-patience:]) < PROGRESS * max(seen[:-patience])
-        return seen[-1] > GOOD_ENOUGH or stuck or len(seen) >= MOST_ROUNDS
+        return min(self.efficiencies[-2:]) > GOOD_ENOUGH or self.efficiencies[-1] > EXCELLENT or stuck or len(seen) >= MOST_ROUNDS
 
     def _start_again(self) -> None:
         self.wanted = max(2 * self.wanted, sum(self.counts))
         self.trails, self.maps = [[] for _ in self.climbers], None
-        self.rounds, self.counts, self.efficiencies = [], [], []
+        self.rounds, self.counts, self.efficiencies, self.progress = [], [], [], []
 
 
 def _walk(sampler: Sampler, moves: int, climber: Chain) -> np.ndarray:
@@ -197,9 +213,5 @@ def _walk(sampler: Sampler, moves: int, climber: Chain) -> np.ndarray:
     rows: list[np.ndarray] = []
     while sum(map(len, rows)) < moves:
         path = sampler.tune_batch(climber)
-        rows.append(np.column_stack([path.point[1:], _rounded(path.logp[1:])]))
+        rows.append(np.column_stack([path.point[1:], rounded_logp(path.logp[1:])]))
     return np.concatenate(rows)
-
-
-def _rounded(logp: np.ndarray) -> np.ndarray:
-    return np.rint(logp * 2**LEARNT_BITS) / 2**LEARNT_BITS

@@ -17,8 +17,11 @@ from pymc_rb.warmup.learning import Learning
 from pymc_rb.warmup.search import Search
 
 # A draw grants max(LEAST_SIZE, d) evaluations times a factor. The factor is larger at first, so
-# that a short warm-up still gets through the search; over 1,000 draws it averages about 1.
-LEAST_SIZE, EARLY_DRAWS, EARLY_FACTOR, LATE_FACTOR = 10, 100, 4.0, 0.7
+# that a short warm-up still gets through the search.
+LEAST_SIZE, EARLY_DRAWS, EARLY_FACTOR, LATE_FACTOR = 10, 100, 4.0, 1.2
+WALK_BUDGET = 1000  # per coordinate; by then a walk is tuned, and no proposal is coming
+MOST_WAVES = 4
+MANY_MODES = 3  # a search that found so many has probably missed some
 
 
 @dataclass
@@ -26,7 +29,7 @@ class Plan(DataClassState):
     """How far one chain's warm-up has got."""
 
     rng: np.random.Generator
-    search: Search | None
+    search: Search
     learning: Learning | None = None
     finished: bool = False
     credit: float = 0.0
@@ -64,13 +67,19 @@ class Planner:
     def _work(self, sampler: Sampler, chain: Chain, plan: Plan) -> None:
         sampler.probe_noise(chain, chain.warmup_evaluations + chain.unrecorded_evaluations)
         if plan.learning is not None:
-            if plan.learning.work(sampler, chain, plan.rng):
+            spent = chain.warmup_evaluations + chain.unrecorded_evaluations
+            if chain.learned is None and spent > WALK_BUDGET * max(LEAST_SIZE, len(chain.x)):
                 plan.learning, plan.finished = None, True
+            elif plan.learning.work(sampler, chain, plan.rng):
+                many = plan.learning.modes >= MANY_MODES
+                plan.finished = not (plan.search.grew and many and plan.search.waves < MOST_WAVES)
+                plan.learning = None
             return
-        assert plan.search is not None
         modes = plan.search.work(sampler, chain, plan.rng, self.starts)
-        if modes and self.learns:
-            plan.search, plan.learning = None, Learning.begin(modes)
+        if modes and plan.search.waves > 1 and not plan.search.grew:
+            plan.finished = True
+        elif modes and self.learns:
+            plan.learning = Learning.begin(modes)
         elif modes:
             # A walk stays in one mode. Picking at random lets R-hat see that there are others.
             climber = modes[plan.rng.integers(len(modes))]

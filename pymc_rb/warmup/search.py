@@ -2,7 +2,7 @@
 
 *Climbers* are chains that tune a walk. They set out from the given start and from prior draws
 that are high or lie apart. After each stage, those that share a hill with a better one, or lie
-far lower, are dropped. A search that ends with many modes is repeated, to find the rest.
+far lower, are dropped. Working on after the end starts another *wave* of climbers.
 """
 
 import math
@@ -17,15 +17,17 @@ from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.model.block import Kind
 from pymc_rb.model.prior_starts import PriorStarts
+from pymc_rb.warmup.newton import MOST_COORDINATES, Newton
 
 # On a Lotka-Volterra model, where a lone walk finds the main mode in under half of all runs,
 # this effort finds it in nearly all.
 DRAWS_PER_COORDINATE, LEAST_DRAWS, MOST_DRAWS = 50, 120, 400
 HIGHEST, APART = 4, 4
 STAGE_ENDS = 15, 35, 60  # in sweeps
-LEAST_KEPT, MOST_KEPT = (3, 1, 1), 6
+LEAST_KEPT, MOST_KEPT = (3, 1), (5, 4)
+POLISHED_STAGE = 2  # starts with `Newton`
 SWEEPS_PER_PIECE = 5
-MOST_WAVES, MOST_MODES = 3, 8
+MOST_MODES = 12
 MOST_EMPTY_TRIES = 50
 
 
@@ -36,9 +38,11 @@ class Search(DataClassState):
     start: np.ndarray
     climbers: list[Chain] = field(default_factory=list)
     modes: list[Chain] = field(default_factory=list)
+    newtons: list[Newton | None] = field(default_factory=list)  # one per climber, while any runs
     stage: int = 0
     waves: int = 0
-    tries: int = 0
+    tries: int = 0  # batches of prior draws with no finite density; -1 once there is one
+    grew: bool = False  # whether the last wave found a new mode
 
     def work(
         self, sampler: Sampler, chain: Chain, rng: np.random.Generator, starts: PriorStarts | None
@@ -48,25 +52,38 @@ class Search(DataClassState):
             self.climbers = [_climber(sampler, chain, rng, self.start, chain.logp)]
             self.climbers[0].given = True
         behind = [c for c in self.climbers if c.tuning.draws < STAGE_ENDS[self.stage]]
-        if behind:
+        if any(self.newtons):
+            self._polish(sampler, chain)
+        elif behind:
             self._climb(sampler, chain, behind)
         elif starts is not None and not self.stage and self.tries >= 0:
             self._add_climbers(sampler, chain, rng, starts)
         elif self.stage < len(STAGE_ENDS) - 1:
             # A climber that is still on its way may yet gain much.
             slack = math.inf if self.stage == 0 else 25.0 + 2 * len(self.start)
-            self.climbers = _survivors(sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage])
+            self.climbers = _survivors(sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage], MOST_KEPT[self.stage])
             self.stage += 1
+            smooth = (sampler.block.kinds == Kind.REAL).all() and not chain.noise.sd
+            if self.stage == POLISHED_STAGE and smooth and len(self.start) <= MOST_COORDINATES:
+                self.newtons = [Newton(c.x, c.logp, c.tuning.axes) for c in self.climbers]
         else:
             known, slack = len(self.modes), 8 + 2 * math.sqrt(len(self.start))
-            self.modes = _survivors(sampler, chain, self.modes + self.climbers, slack, 1)
+            self.modes = _survivors(sampler, chain, self.modes + self.climbers, slack, 1, MOST_MODES)
             self.climbers, self.stage, self.tries, self.waves = [], 0, 0, self.waves + 1
-            found_more = len(self.modes) >= max(known + 1, 3)
-            if starts is None or self.waves == MOST_WAVES or not found_more:
-                return self.modes
-        if self.modes or self.climbers:
-            chain.stand_with(max(self.modes or self.climbers, key=lambda c: c.logp))
+            self.grew = len(self.modes) > known
+            return self.modes
+        if self.climbers and not self.modes:
+            chain.stand_with(max(self.climbers, key=lambda c: c.logp))
         return []
+
+    def _polish(self, sampler: Sampler, chain: Chain) -> None:
+        def step(index: int) -> Newton | None:
+            newton = self.newtons[index]
+            return None if newton is None or newton.step(sampler, self.climbers[index]) else newton
+
+        self.newtons = sampler.density.map(step, list(range(len(self.climbers))))
+        for climber in self.climbers:
+            chain.absorb(climber)
 
     def _climb(self, sampler: Sampler, chain: Chain, climbers: list[Chain]) -> None:
         survived = sampler.density.map(partial(_sweep, sampler), climbers)
@@ -127,18 +144,20 @@ def _promising(points: np.ndarray, logp: np.ndarray) -> list[int]:
 
 def _log_mass(climber: Chain) -> float:
     """Return a rough log of the mass around a climber: its height times its steps' volume."""
-    settled = climber.tuning.draws >= STAGE_ENDS[-1]
-    return round(climber.logp + settled * float(climber.tuning.smooth_log_width.sum()), 3)
+    tuning = climber.tuning
+    if tuning.draws < STAGE_ENDS[-1]:  # the steps say little yet
+        return round(climber.logp, 3)
+    volume = tuning.smooth_log_width.sum() + np.linalg.slogdet(tuning.directions)[1]
+    return round(climber.logp + volume, 3)
 
 
 def _survivors(
-    sampler: Sampler, chain: Chain, climbers: list[Chain], slack: float, least: int
+    sampler: Sampler, chain: Chain, climbers: list[Chain], slack: float, least: int, most: int
 ) -> list[Chain]:
     """Keep the best on each hill within `slack` of the best of all, then others up to `least`."""
     ranked = sorted(climbers, key=_log_mass, reverse=True)
     kept, spare = ranked[:1], []
     whole = sampler.block.kinds != Kind.REAL
-    most = MOST_MODES if ranked and ranked[0].tuning.draws >= STAGE_ENDS[-1] else MOST_KEPT
     for climber in ranked[1:]:
         if not _log_mass(climber) > _log_mass(kept[0]) - slack - 3 * chain.noise.sd:
             break
