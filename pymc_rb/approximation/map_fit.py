@@ -28,11 +28,11 @@ from pymc_rb.compiling import compiled
 MOST_DENSE = 30  # coordinates for which every linear term is fitted and products are tried
 LOG_RATE_RANGE = math.log(0.15), math.log(4.0)  # from tails like a Cauchy's to nearly a wall
 # Some maximum likelihood keeps q's mass from escaping to where no point is. This many times the
-# root of the loss adds about a tenth to the noise of the fit.
-LIKELIHOOD_SHARE = 0.5
-POINTS_PER_PARAMETER, LEAST_POINTS = 8, 2500  # more would add little but time
-PRIOR_VARIANCE = 0.25  # of each coefficient, on the whitened scale
-SIGNIFICANCE = 10.0  # a new term must save this many times what a useless one would
+# root of the loss adds little noise, and still lets q reach beyond its points.
+LIKELIHOOD_SHARE = 0.05
+POINTS_PER_PARAMETER, LEAST_POINTS = 10, 2500  # more would add little but time
+PRIOR_VARIANCE = 2.0  # of each coefficient, on the whitened scale
+SIGNIFICANCE = 6.0  # a new term must save this many times what a useless one would
 
 
 class Effort(NamedTuple):
@@ -72,7 +72,7 @@ def fit_map(start: Maps, points: Points, effort: Effort) -> Maps:
         if before < effort.enough or not fit.add_terms():
             break
         fit.descend(4, effort.enough)
-        if fit.state.loss > 0.85 * before:
+        if fit.state.loss > 0.9 * before:
             break
     return fit.state.map
 
@@ -150,7 +150,7 @@ class _Fit:
         one, size = self.state.map, self.u.shape[1]
         count = len(one.coefficients) + 3 * size
         room = int(
-            min(4 * size + 4, self.effective / 2.5 - count, base_count(size) + 15 * size - count)
+            min(4 * size + 4, self.effective / 2.5 - count, base_count(size) + 20 * size - count)
         )
         if room < 1 or size == 1:
             return False
@@ -301,7 +301,11 @@ def _log_q_and_slopes(one: Maps, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             of_slope[2, i] = -in_v
             of_slope[3, i], of_slope[4, i] = right * a * up / both, -left * a * down / both
             in_v = 0.5 * z * both / radius
-            of_square[0, i], of_square[1, i], of_square[2, i] = -in_v * shrink, -in_v * scaled, -in_v
+            of_square[0, i], of_square[1, i], of_square[2, i] = (
+                -in_v * shrink,
+                -in_v * scaled,
+                -in_v,
+            )
             of_square[3, i] = 0.5 * z * (a * up - (up - 1) / right)
             of_square[4, i] = 0.5 * z * (a * down + (down - 1) / left)
         log_q[t] -= 0.5 * (square if square < far else far * (1 + math.log(square / far)))

@@ -139,7 +139,9 @@ def _far(one: Maps, points: Points) -> bool:
     offset, whiten = one.whiten[0] @ (mean - one.centre[0]), one.whiten[0]
     variances = np.linalg.eigvalsh(whiten @ covariance @ whiten.T)
     spread = (1 + np.sqrt(len(mean) / points.effective)) ** 2  # what noise alone would give
-    return not (np.abs(offset).max() < 1 and 0.2 / spread < variances[0] <= variances[-1] < 2 * spread)
+    return not (
+        np.abs(offset).max() < 1 and 0.2 / spread < variances[0] <= variances[-1] < 2 * spread
+    )
 
 
 def _best_cut(points: Points) -> np.ndarray | None:

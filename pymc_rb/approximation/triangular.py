@@ -9,8 +9,9 @@ m and s are sums of *terms*, each a product of two *inputs*: 1, or for an earlie
 itself, a soft clip of it or a smooth |u|. At right = left = 1, z = v; a smaller value makes
 that side's tail heavier.
 
-A `defensive` share of the mass has heavier tails still: a Student t in z, which follows the
-map's curves, and one in u, which does not rely on them.
+A `defensive` share of the mass has heavier tails still, of three kinds: a Student t in one or two
+coordinates of z, which reaches far along a curve; one in all of z; and one in u, which does not
+rely on the map.
 """
 
 import math
@@ -27,7 +28,8 @@ INPUTS_PER_COORDINATE = 3
 FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
 LARGEST_LOG_SCALE = 10.0
 FREEDOM = 4.0
-CURVED_WIDTH, STRAIGHT_WIDTH, CURVED_SHARE = 1.25, 1.5, 0.7
+ALONG, CURVED, STRAIGHT = 0.55, 0.2, 0.25  # the kinds' shares
+ALONG_WIDTH, CURVED_WIDTH, STRAIGHT_WIDTH = 2.0, 1.25, 1.5
 
 
 class Maps(NamedTuple):
@@ -79,10 +81,14 @@ class Maps(NamedTuple):
         """Return `count` independent points."""
         z = rng.standard_normal((count, self.centre.shape[1]))
         which = np.searchsorted(np.cumsum(np.exp(self.log_weight[:-1])), rng.random(count))
-        pick = rng.random(count)
-        heavy, straight = pick < self.defensive, pick < self.defensive * (1 - CURVED_SHARE)
-        width = np.where(straight[heavy], STRAIGHT_WIDTH, CURVED_WIDTH)
-        z[heavy] *= (width * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, len(width))))[:, None]
+        pick = rng.random(count) / max(self.defensive, 1e-300)
+        straight, whole = pick < STRAIGHT, pick < STRAIGHT + CURVED
+        width = np.where(straight[whole], STRAIGHT_WIDTH, CURVED_WIDTH)
+        z[whole] *= (width * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, len(width))))[:, None]
+        along = z[rows := (pick < 1) & ~whole]
+        far = rng.random(along.shape) < _chance_along(z.shape[1])
+        along[far] = ALONG_WIDTH * rng.standard_t(FREEDOM, far.sum())
+        z[rows] = along
         return _push(self, z, which, straight)
 
     def push(self, z: np.ndarray) -> np.ndarray:
@@ -123,6 +129,11 @@ def warp(a: float, right: float, left: float) -> tuple[float, float, float]:
 
 
 @register_jitable
+def _chance_along(size: int) -> float:
+    return min(0.5, 2.0 / size)
+
+
+@register_jitable
 def _log_student(square: float, size: int, width: float) -> float:
     half = 0.5 * (FREEDOM + size)
     constant = math.lgamma(half) - math.lgamma(0.5 * FREEDOM)
@@ -136,8 +147,13 @@ def log_density(maps: Maps, x: np.ndarray, inputs: np.ndarray) -> float:
     log_weight, centre, _, whiten, shape, starts, terms, coefficients, defensive = maps
     size, total = len(x), -math.inf
     inputs[0] = 1.0
+    chance = _chance_along(size)
+    near, far = (
+        (1 - chance) / math.sqrt(2 * math.pi),
+        chance * math.exp(_log_student(0.0, 1, ALONG_WIDTH)),
+    )
     for k in range(len(log_weight)):
-        log_whitening = log_slope = zz = uu = 0.0
+        log_whitening = log_slope = along = zz = uu = 0.0
         for i in range(size):
             u = 0.0
             for j in range(i + 1):
@@ -150,10 +166,14 @@ def log_density(maps: Maps, x: np.ndarray, inputs: np.ndarray) -> float:
             log_whitening += math.log(whiten[k, i, i])
             zz += z * z
             uu += u * u
+            if defensive > 0:
+                fall = (1 + z * z / (FREEDOM * ALONG_WIDTH**2)) ** (-0.5 * (FREEDOM + 1))
+                along += math.log(near * math.exp(-0.5 * z * z) + far * fall)
         own = log_slope - 0.5 * (zz + size * math.log(2 * math.pi))
         if defensive > 0:
-            curved = math.log(CURVED_SHARE) + log_slope + _log_student(zz, size, CURVED_WIDTH)
-            straight = math.log(1 - CURVED_SHARE) + _log_student(uu, size, STRAIGHT_WIDTH)
+            curved = math.log(CURVED) + _log_student(zz, size, CURVED_WIDTH)
+            curved = log_slope + np.logaddexp(curved, math.log(ALONG) + along)
+            straight = math.log(STRAIGHT) + _log_student(uu, size, STRAIGHT_WIDTH)
             heavy = math.log(defensive) + np.logaddexp(curved, straight)
             own = np.logaddexp(math.log1p(-defensive) + own, heavy)
         total = np.logaddexp(total, log_weight[k] + log_whitening + own)

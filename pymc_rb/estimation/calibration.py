@@ -36,6 +36,18 @@ class ErrorModel(Protocol):
         """Add what the run cannot show to its errors. `extreme` is the largest exposed |h|."""
 
 
+def _weight_variances(fit: Fit) -> tuple[float, float]:
+    """Return the variance of the factor that full strength needs: as expected, and as it is."""
+    expected = np.trace(solve(fit.covariance, fit.error_covariance))
+    return float(expected), float(fit.error @ solve(fit.covariance, fit.error))
+
+
+def is_inconsistent(fit: Fit) -> bool:
+    """Return whether G's mean is further off than the noise of U explains."""
+    expected, found = _weight_variances(fit)
+    return not found < expected * (2 + 6 / math.sqrt(len(fit.error)))
+
+
 class Calibration(Estimator):
     """Reweights the draws so that the mean of G moves by `strength` times its estimated error."""
 
@@ -54,7 +66,7 @@ class Calibration(Estimator):
     def fit(cls, model: ErrorModel, base: np.ndarray, moves: int) -> "Calibration | None":
         """Calibrate the weights `base` of a run that moved so often; None if that fails."""
         fit = model.fit()
-        weight_variance = np.trace(solve(fit.covariance, fit.error_covariance))
+        weight_variance = _weight_variances(fit)[0]
         if not (np.isfinite(weight_variance) and np.isfinite(fit.error).all()):
             return None
         # A run cannot vouch for regions rarer than one in its moves, so even on an exactly

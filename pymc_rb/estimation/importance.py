@@ -25,6 +25,7 @@ from pymc_rb.record import MoveKind, Record
 CUT = 30.0
 LEAST_PROPOSALS = 20  # in a run, for its acceptance probabilities to be estimated
 FLOOR = 0.03  # added to those, so that no weight is huge
+MOST_LEFT = 0.6  # of the variance of r, for g to be used
 NEGLIGIBLE = 1e-3  # of another chain's evidence
 
 
@@ -46,16 +47,29 @@ def _log_level(log_r: np.ndarray) -> float:
 
 def negligible_chains(records: Sequence[Record]) -> np.ndarray:
     """Return whether each chain sits in a mode whose mass is nothing beside another chain's."""
-    record = records[0]
-    independent = record.move != MoveKind.STEP
-    known = independent.sum(axis=1) >= LEAST_PROPOSALS
-    if not (is_whole_kernel(records) and known.any()):
-        return np.zeros(len(known), bool)
-    there = log_ratios(record)[1]
-    levels = np.array(
-        [_log_level(log_r[rows]) for log_r, rows in zip(there, independent, strict=True)]
-    )
+    record, known = records[0], _with_proposals(records)
+    if not known.any():
+        return known
+    proposed = zip(log_ratios(record)[1], record.move != MoveKind.STEP, strict=True)
+    levels = np.array([_log_level(log_r[rows]) for log_r, rows in proposed])
     return known & (levels < levels[known].max() + math.log(NEGLIGIBLE))
+
+
+def redundant_chains(records: Sequence[Record]) -> np.ndarray:
+    """Return whether each chain only walked, within the region that most others' proposals cover.
+
+    Such a chain would add much noise and nothing new.
+    """
+    position, known = records[0].position, _with_proposals(records)
+    if known.all() or known.mean() < 0.5:
+        return np.zeros(len(known), bool)
+    low, high = np.quantile(position[known], [0.001, 0.999], axis=(0, 1))
+    middle = np.median(position, axis=1)
+    return ~known & ((low <= middle) & (middle <= high)).all(axis=1)
+
+
+def _with_proposals(records: Sequence[Record]) -> np.ndarray:
+    return is_whole_kernel(records) & (np.count_nonzero(records[0].move, axis=1) >= LEAST_PROPOSALS)
 
 
 @dataclass(frozen=True)
@@ -77,7 +91,7 @@ class Importance:
     tail_shape: float
 
     @classmethod
-    def of(cls, records: Sequence[Record]) -> "Importance | None":
+    def of(cls, records: Sequence[Record], fit_surrogate: bool = True) -> "Importance | None":
         """Return None unless most of the draws come with independent proposals."""
         record = records[0]
         if not (is_whole_kernel(records) and record.move.any()):
@@ -99,7 +113,7 @@ class Importance:
         ideal /= ideal.mean()
         ratio = np.where(covered, np.exp(np.minimum(here - level, 300)), 0.0)
         proposed = np.where(drawn, np.exp(np.minimum(there - level, 300)), 0.0)
-        surrogate = Surrogate.fit(record, drawn, level)
+        surrogate = Surrogate.fit(record, drawn, level) if fit_surrogate else None
         control, explained = np.zeros((2, *here.shape))
         if surrogate is not None:
             control = surrogate.ratio(record.proposal, record.proposal_log_q, drawn)
@@ -107,6 +121,9 @@ class Importance:
         phi = covered * np.minimum(1.0, (CUT + 2 * explained) / np.maximum(ratio, 1.0))
         cut = np.minimum(proposed, CUT + 2 * control)
         trust = _trust(cut[drawn], control[drawn])
+        # A poor g may have mass where q never goes, so it must be worth that risk.
+        if surrogate and np.var((cut - trust * control)[drawn]) > MOST_LEFT * np.var(cut[drawn]):
+            return cls.of(records, fit_surrogate=False)
         mass = np.mean(share * cut) / (
             np.mean(ideal * phi) + trust * np.mean(share * (control - 1))
         )

@@ -8,11 +8,11 @@ import numpy as np
 from pymc_rb.approximation.mixture_fit import one_thread
 from pymc_rb.estimation import xi
 from pymc_rb.estimation.batches import Batches
-from pymc_rb.estimation.calibration import Calibration, ErrorModel
+from pymc_rb.estimation.calibration import Calibration, ErrorModel, is_inconsistent
 from pymc_rb.estimation.controls import Controls
 from pymc_rb.estimation.convergence import Mixing, mixing
 from pymc_rb.estimation.estimator import Estimator, OnSomeChains
-from pymc_rb.estimation.importance import Importance, negligible_chains
+from pymc_rb.estimation.importance import Importance, negligible_chains, redundant_chains
 from pymc_rb.estimation.importance_controls import ImportanceControls
 from pymc_rb.estimation.ramps import Ramps
 from pymc_rb.estimation.regression import Regression
@@ -75,9 +75,15 @@ class Run:
         return negligible_chains(self.records)
 
     @cached_property
-    def without_negligible(self) -> "Run":
-        """The run of the other chains."""
-        return Run([record.of_chains(~self.negligible) for record in self.records])
+    def useful_chains(self) -> np.ndarray:
+        """The chains that "auto" uses."""
+        return ~(self.negligible | redundant_chains(self.records))
+
+    @cached_property
+    def useful(self) -> "Run":
+        """The run of those."""
+        chains = self.useful_chains
+        return self if chains.all() else Run([record.of_chains(chains) for record in self.records])
 
     @property
     def has_alpha0(self) -> bool:
@@ -140,6 +146,9 @@ class Run:
             if features is None:
                 return None
             model = ImportanceControls(record, self.importance, features, batches, base)
+            if self.importance.surrogate is not None and is_inconsistent(model.fit()):
+                self.importance = Importance.of(self.records, fit_surrogate=False)
+                return self._calibrate(fresh_noise)
             source = "what all proposals, accepted or not, say about the posterior"
         else:
             base = base if even or self.capped else xi.xi_weights(self.records)
@@ -156,8 +165,8 @@ class Run:
 
     def _auto(self, fresh_noise: bool) -> Estimator:
         """Calibrate where that is safe. Elsewhere average plainly, as xi gains nothing there."""
-        if self.negligible.any():
-            return OnSomeChains(self.without_negligible._auto(fresh_noise), ~self.negligible)
+        if self.useful is not self:
+            return OnSomeChains(self.useful._auto(fresh_noise), self.useful_chains)
         if doubt := _doubt(self._moving, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS):
             return self._plain(doubt)
         estimator = self._calibrated(fresh_noise)

@@ -24,7 +24,7 @@ MOST_COORDINATES = 128
 POINTS_PER_PARAMETER, LEAST_POINTS = 16, 2500  # to fit to; more would add little but time
 SETS = 4  # of Sobol points, per fold
 MOST_SPLITS = 4
-EFFORT = Effort(passes=4, enough=2e-5)  # at that loss, other errors take over
+EFFORT = Effort(passes=6, enough=2e-5)  # at that loss, other errors take over
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
 _recent: dict[bytes, list[Maps] | None] = {}
@@ -46,7 +46,9 @@ class Surrogate:
             return None
         fold = np.broadcast_to(np.arange(drawn.shape[1]) % 2, drawn.shape)
         # The walk's finds are all that is known of where the proposal is thin.
-        found = np.roll(record.accepted & ~drawn, 1, axis=1) & (record.logp - record.log_q > level + 2)
+        found = np.roll(record.accepted & ~drawn, 1, axis=1) & (
+            record.logp - record.log_q > level + 2
+        )
         y = np.concatenate([record.proposal[drawn], record.position[found]])
         logp = np.append(record.proposal_logp[drawn], record.logp[found])
         log_q = np.append(record.proposal_log_q[drawn], record.logp[found] - level)

@@ -30,11 +30,11 @@ from pymc_rb.moves.learned import Learned
 from pymc_rb.moves.walk_tuning import reshaped, rounded_logp
 
 # Shares of heavy-tailed draws: more while learning, since that is how tails are found.
-SCOUTING, DEFENSIVE = 0.4, 0.12
+SCOUTING, DEFENSIVE = 0.6, 0.15
 # Efficiency is Kish's effective share of q's draws. The defensive draws keep it below 0.95.
-GOOD_ENOUGH, EXCELLENT, PROGRESS, MOST_ROUNDS = 0.7, 0.88, 1.1, 14
+GOOD_ENOUGH, EXCELLENT, PROGRESS, MOST_ROUNDS = 0.7, 0.86, 1.05, 16
 SCOUTED = 1200  # a region of 0.3% of the mass is then likely to have been hit
-LEAST_EFFECTIVE = 12  # with fewer, a round's efficiency means nothing
+LEAST_EFFECTIVE = 25  # with fewer, a round's efficiency means nothing
 WALK_SHARES = {0.15: 0.25, 0.6: 0.1, 0.9: 0.06}  # by efficiency: the walk reaches what q misses
 EFFORT = Effort(passes=2, enough=0.01)
 MOVES_PER_PIECE = 200
@@ -129,7 +129,9 @@ class Learning(DataClassState):
         weights = np.exp(self.maps.log_weight) + 0.2 / len(self.maps.log_weight)
         q = self.maps._replace(log_weight=normalised(np.log(weights)), defensive=SCOUTING)
         count = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
-        count = int(count * math.sqrt(len(weights)) * min(1.3 ** len(self.rounds), max(2, 600 / count)))
+        count = int(
+            count * math.sqrt(len(weights)) * min(1.3 ** len(self.rounds), max(2, 600 / count))
+        )
         points = q.draw(rng, count)
         logp = sampler.evaluate(chain, points)
         earlier = [
@@ -153,13 +155,11 @@ class Learning(DataClassState):
         efficiency = self._efficiency(judged, fresh, log_ratio)
         # Noise costs the walk and q alike.
         blur = math.exp(-(min(chain.noise.sd, 2.0) ** 2))
-        trusted = kish(log_ratio) >= LEAST_EFFECTIVE * max(blur, 0.3)
+        tamed = kish(np.minimum(log_ratio, np.quantile(log_ratio, 0.99, method="higher")))
+        trusted = tamed >= LEAST_EFFECTIVE * max(blur, 0.3)
         best_so_far = efficiency >= max(self.efficiencies, default=0.0)
         self.efficiencies.append(efficiency)
-        self.progress.append(
-            kish(np.minimum(log_ratio, np.quantile(log_ratio, 0.99, method="higher")))
-            / len(log_ratio)
-        )
+        self.progress.append(tamed / len(log_ratio))
 
         parameters = len(self.maps.terms) + self.maps.shape.size
         least = max(2.0 * parameters, min(4.0 * parameters, len(self.points) / 3))
@@ -171,7 +171,7 @@ class Learning(DataClassState):
         if len(self.rounds) in (4, 7) and efficiency < GOOD_ENOUGH * blur:
             self.maps = split_if_better(self.maps, points, EFFORT)
         # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
-        if not (trusted and efficiency > blur * min(0.6 / size, 0.1)):
+        if not (trusted and max(efficiency, self.progress[-1]) > blur * min(0.6 / size, 0.1)):
             return
         drawn = slice(-sum(self.counts), None)
         log_ratio = (self.logp - self.log_sampling + math.log(sum(self.counts)))[drawn]
@@ -198,9 +198,16 @@ class Learning(DataClassState):
         seen = self.progress
         if len(seen) < 2 or sum(self.counts) < SCOUTED:
             return False
-        patience = 2 if max(seen) > 0.5 else 3  # a poor q has more to gain, and a noisier measure
+        patience = (
+            2 if max(self.efficiencies) > 0.6 else 4
+        )  # a poor q has more to gain, and a noisier measure
         stuck = len(seen) > patience and max(seen[-patience:]) < PROGRESS * max(seen[:-patience])
-        return min(self.efficiencies[-2:]) > GOOD_ENOUGH or self.efficiencies[-1] > EXCELLENT or stuck or len(seen) >= MOST_ROUNDS
+        return (
+            min(self.efficiencies[-2:]) > GOOD_ENOUGH
+            or self.efficiencies[-1] > EXCELLENT
+            or stuck
+            or len(seen) >= MOST_ROUNDS
+        )
 
     def _start_again(self) -> None:
         self.wanted = max(2 * self.wanted, sum(self.counts))

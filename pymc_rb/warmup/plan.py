@@ -68,7 +68,8 @@ class Planner:
         sampler.probe_noise(chain, chain.warmup_evaluations + chain.unrecorded_evaluations)
         if plan.learning is not None:
             spent = chain.warmup_evaluations + chain.unrecorded_evaluations
-            if chain.learned is None and spent > WALK_BUDGET * max(LEAST_SIZE, len(chain.x)):
+            walking = chain.learned is None and plan.learning.maps is None
+            if walking and spent > WALK_BUDGET * max(LEAST_SIZE, len(chain.x)):
                 plan.learning, plan.finished = None, True
             elif plan.learning.work(sampler, chain, plan.rng):
                 many = plan.learning.modes >= MANY_MODES

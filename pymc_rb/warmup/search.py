@@ -61,14 +61,18 @@ class Search(DataClassState):
         elif self.stage < len(STAGE_ENDS) - 1:
             # A climber that is still on its way may yet gain much.
             slack = math.inf if self.stage == 0 else 25.0 + 2 * len(self.start)
-            self.climbers = _survivors(sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage], MOST_KEPT[self.stage])
+            self.climbers = _survivors(
+                sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage], MOST_KEPT[self.stage]
+            )
             self.stage += 1
             smooth = (sampler.block.kinds == Kind.REAL).all() and not chain.noise.sd
             if self.stage == POLISHED_STAGE and smooth and len(self.start) <= MOST_COORDINATES:
                 self.newtons = [Newton(c.x, c.logp, c.tuning.axes) for c in self.climbers]
         else:
             known, slack = len(self.modes), 8 + 2 * math.sqrt(len(self.start))
-            self.modes = _survivors(sampler, chain, self.modes + self.climbers, slack, 1, MOST_MODES)
+            self.modes = _survivors(
+                sampler, chain, self.modes + self.climbers, slack, 1, MOST_MODES
+            )
             self.climbers, self.stage, self.tries, self.waves = [], 0, 0, self.waves + 1
             self.grew = len(self.modes) > known
             return self.modes
