@@ -24,6 +24,7 @@ from pymc_rb.driver.storage import Storage
 from pymc_rb.model.outputs import Outputs
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
+from pymc_rb.reporting.table import cost_in_words
 from pymc_rb.step import RBMetropolis, sampler_of
 
 _log = logging.getLogger("pymc")
@@ -144,8 +145,6 @@ discard_tuned_samples, compute_convergence_checks
     kept, length = storage.complete_part(list(failures))
     idata = None
     if length:
-        if not quiet:
-            _log.info(f"Sampling {len(kept)} chains of {length:_d} draws took {seconds:.1f} s.")
         for index in kept:
             chain = storage.progress[index].chain
             assert chain is not None
@@ -153,6 +152,14 @@ discard_tuned_samples, compute_convergence_checks
             warn_if_noisy(chain)
         groups = storage.groups(kept, length, seconds, options.get("coords"), options.get("dims"))
         idata = from_groups(groups)
+        if not quiet:
+            stats = groups["sample_stats"]
+            cost = (
+                int(stats["rb_warmup_evaluations"][:, 0].sum()),
+                int(stats["rb_evaluations"].sum()),
+            )
+            took = f"Sampling {len(kept)} chains of {length:_d} draws took {seconds:.1f} s."
+            _log.info(f"{took} {cost_in_words(*cost)}")
         try:
             _finish(idata, model, options, compute_convergence_checks and not quiet, cores)
         except Exception as error:  # the draws were paid for

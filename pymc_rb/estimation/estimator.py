@@ -10,7 +10,7 @@ FEWEST_BATCHES = 4096
 class Estimator:
     """Weights of mean 1 over (chain, draw), the method's name, and why it was used."""
 
-    def __init__(self, method: str, weights: np.ndarray, reason: str = "as requested") -> None:
+    def __init__(self, method: str, weights: np.ndarray, reason: str = "as you asked") -> None:
         self.method, self.weights, self.reason = method, weights, reason
 
     def mean(self, h: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class OnSomeChains(Estimator):
     def __init__(self, inner: Estimator, chains: np.ndarray) -> None:
         weights = np.zeros((len(chains), inner.weights.shape[1]))
         weights[chains] = inner.weights / chains.mean()
-        left_out = f"{np.count_nonzero(~chains)} of {len(chains)} chains left out"
+        left_out = f"{np.count_nonzero(~chains)} of {len(chains)} chains left out, as stuck or far less precise"
         super().__init__(inner.method, weights, f"{inner.reason}; {left_out}")
         self._inner, self._chains = inner, chains
 

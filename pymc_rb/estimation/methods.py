@@ -27,6 +27,7 @@ GAUSSIAN_MISFIT, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS = 0.15, 1.3, 15
 MIN_ESS_WITHOUT_STAND_IN = 200
 MIN_BALANCE = 0.6
 MIN_DRAWS_PER_CHAIN = 16
+_HOLDING = "each accepted value weighted by the time that the chain was expected to hold it"
 
 
 def check_method(method: str) -> None:
@@ -67,7 +68,8 @@ class Run:
     @cached_property
     def importance(self) -> Importance | None:
         """What the independent proposals say, if there are enough."""
-        return Importance.of(self.records)
+        with one_thread():
+            return Importance.of(self.records)
 
     @cached_property
     def negligible(self) -> np.ndarray:
@@ -85,6 +87,20 @@ class Run:
         chains = self.useful_chains
         return self if chains.all() else Run([record.of_chains(chains) for record in self.records])
 
+    @cached_property
+    def cost(self) -> dict[str, int]:
+        """The density evaluations for these draws and, if the record has them, in warm-up."""
+        if self.records[0].thinned:
+            return {}
+        cost = {"evaluations": sum(int(record.evaluations.sum()) for record in self.records)}
+        spent = [
+            int(record.warmup_evaluations[chain, run.start])
+            for record in self.records
+            for chain in range(self.shape[0])
+            for run in record.runs(chain)
+        ]
+        return cost | ({"warmup_evaluations": sum(spent)} if min(spent) >= 0 else {})
+
     @property
     def has_alpha0(self) -> bool:
         """Whether "rb_cv" can be asked for."""
@@ -98,11 +114,15 @@ class Run:
         """
         check_method(method)
         if method == "plain":
-            return self._plain("as requested")
+            return self._plain("every draw counts the same, as you asked")
         if method == "rb":
-            return Estimator(method, xi.xi_weights(self.records))
+            return Estimator(method, xi.xi_weights(self.records), _HOLDING)
         if method == "rb_cv":
-            return Estimator(method, xi.control_variate_weights(self.records))
+            return Estimator(
+                method,
+                xi.control_variate_weights(self.records),
+                f"{_HOLDING}, with a control variate",
+            )
         return self._auto(fresh_noise) if method == "auto" else self._calibrated(False)
 
     def changes_while_held(self, h: np.ndarray) -> np.ndarray:

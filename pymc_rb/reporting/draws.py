@@ -1,6 +1,7 @@
 """Labelled draws joined to their record, and evaluated a few series at a time."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import arviz as az
@@ -84,7 +85,16 @@ class Draws:
         self.data, stats = data.isel(written), stats.isel(written)
         self.run = Run(reading.read_records(stats))
         self.used: dict[tuple[str, str], Estimator] = {}
+        self._idata = idata
         _check_same_run(idata, stats)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """The posterior group at these draws, or nothing if it lacks some."""
+        if "posterior" not in group_names(self._idata):
+            return xr.Dataset()
+        posterior = reading.in_draw_order(get_group(self._idata, "posterior"), "The posterior")
+        return reading.select_like(posterior, self.data) or xr.Dataset()
 
     def estimator(self, method: str, fresh_noise: bool = False) -> Estimator:
         """Return an estimator, noting that it was used."""
@@ -92,10 +102,10 @@ class Draws:
         return self.used.setdefault((estimator.method, estimator.reason), estimator)
 
     @property
-    def attrs(self) -> dict[str, str]:
-        """Which method the results came from, and why."""
+    def attrs(self) -> dict[str, Any]:
+        """Which method the results came from and why, and what the draws cost."""
         methods, reasons = (dict.fromkeys(key[part] for key in self.used) for part in (0, 1))
-        return {"method": ", ".join(methods), "reason": "; ".join(reasons)}
+        return {"method": ", ".join(methods), "reason": "; ".join(reasons), **self.run.cost}
 
     def per_draw(self, values: np.ndarray, name: str) -> xr.DataArray:
         """Label an array over (chain, draw)."""

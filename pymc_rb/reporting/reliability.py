@@ -1,17 +1,23 @@
 """Warnings, so that precise weights never hide chains that cannot be trusted."""
 
+import math
 import warnings
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pymc_rb.estimation.calibration import Calibration
 from pymc_rb.estimation.estimator import Estimator
-from pymc_rb.estimation.methods import MIN_BALANCE, balance
-from pymc_rb.reporting.draws import Columns, Draws, element_labels, series_of
+from pymc_rb.estimation.methods import MIN_BALANCE, Run, balance
+from pymc_rb.reporting.draws import Columns, Draws, element_labels
+from pymc_rb.reporting.naming import constant_elements, coordinate_label, listed, unmoved
 
 # As Vehtari et al. (2021) advise.
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+# The usual limit on the Pareto shape of importance weights, and the share of time beyond the cut
+# at which the benchmarks' error bars begin to lean on their allowance.
+MAX_TAIL_SHAPE, MAX_MISSED = 0.7, 0.005
 
 
 class ReliabilityWarning(UserWarning):
@@ -20,85 +26,117 @@ class ReliabilityWarning(UserWarning):
 
 def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -> None:
     """Check the sampled coordinates, the weights used, and the results' own diagnostics."""
-    for problem in _problems(draws, method, results):
+    problems = [*_mixing(draws, results), *_proposals(draws)]
+    if results and (constant := constant_elements(draws.data)):
+        problems.append(
+            f"{listed(constant)} had the same value in every draw, as does an event that happened "
+            "in every draw or in none. Unless it is constant by construction, its MCSE shows only "
+            "what the draws saw: another value may have a chance of 3 over the effective sample size."
+        )
+    for estimator in draws.used.values():
+        problems += _weights(draws.run, estimator, method)
+    for problem in dict.fromkeys(problems):
         warnings.warn(problem, ReliabilityWarning, stacklevel=3)
 
 
-def _problems(draws: Draws, method: str, results: dict[str, Columns]) -> list[str]:
-    run, problems = draws.run, []
+def _worst(
+    draws: Draws, sampled: np.ndarray, results: dict[str, Columns], column: str, sign: int
+) -> tuple[float, Callable[[], str]]:
+    """Return the largest (sign 1) or least value of a diagnostic, and a way to name its owner."""
+    own = {name: columns[column] for name, columns in results.items() if column in columns}
+    values = np.nan_to_num(sign * np.concatenate([sampled, *own.values()]), nan=-np.inf)
+    if not (values > -np.inf).any():
+        return np.nan, lambda: "every variable"
+    index = int(values.argmax())
 
-    def pooled(sampled: np.ndarray, column: str) -> np.ndarray:
-        return np.concatenate([sampled, *(r[column] for r in results.values() if column in r)])
+    def label() -> str:
+        if index < len(sampled):
+            return coordinate_label(draws, index)
+        return [x for name in own for x in element_labels(draws.data[name])][index - len(sampled)]
 
-    r_hat = np.fmax.reduce(pooled(run.mixing.r_hat, "chain_r_hat"))
-    ess = np.fmin.reduce(pooled(run.mixing.ess, "chain_ess"))
+    return sign * values[index], label
+
+
+def _more_draws(draws: Draws, factor: float) -> str:
+    wanted = 1.2 * draws.run.shape[1] * min(factor, 1e4)
+    unit = 10 ** math.floor(math.log10(wanted))
+    return f"about {math.ceil(wanted / unit) * unit:,} draws per chain"
+
+
+def _mixing(draws: Draws, results: dict[str, Columns]) -> Iterator[str]:
+    run = draws.run
+    r_hat, label = _worst(draws, run.mixing.r_hat, results, "chain_r_hat", 1)
     if r_hat > MAX_R_HAT:
-        problems.append(
-            f"R-hat reaches {r_hat:.3f} (above {MAX_R_HAT}): the chains do not yet agree, and no "
-            "weighting mends that. Sample and tune for longer."
+        # R-hat - 1 falls like 1 / draws, if the chains mix at all.
+        enough = _more_draws(draws, (r_hat - 1) / (MAX_R_HAT - 1))
+        remedy = (
+            f"Take {enough}."
+            if r_hat < 1.2
+            else "They may be in different modes, or not yet in the posterior. Compare the "
+            "chains' traces, and tune and sample for much longer."
         )
+        yield (
+            f"R-hat of {label()} is {r_hat:.3f} (above {MAX_R_HAT}): the chains do not yet agree, "
+            f"and no weighting mends that. {remedy}"
+        )
+    ess, label = _worst(draws, run.mixing.ess, results, "chain_ess", -1)
     if not ess >= MIN_ESS:
-        problems.append(
-            f"Before weighting, the effective sample size is as low as {np.nan_to_num(ess):.0f} "
-            f"(below {MIN_ESS}), so error bars are themselves uncertain. Take more draws."
+        ess = max(np.nan_to_num(ess), 1.0)
+        yield (
+            f"The chains are short for {label()}: unweighted, its effective sample size is "
+            f"{ess:.0f}, and error bars need {MIN_ESS}. (That is arviz.summary's ESS. Ours is "
+            f"after weighting, so it is larger.) Take {_more_draws(draws, MIN_ESS / ess)}."
         )
-    if still := sum(int((np.ptp(r.position, axis=1) == 0).all(axis=0).sum()) for r in run.records):
-        problems.append(
-            f"{still} sampled coordinates never moved, so an MCSE of 0 means nothing. Unless the "
-            "posterior really fixes them, tune for longer or change the proposal."
+    if still := unmoved(draws):
+        yield (
+            f"{listed(still)} never moved, so an MCSE of 0 means nothing. Unless the posterior "
+            "really fixes those values, tune for longer or change the proposal."
         )
-    if results and (constant := _constant_elements(draws)):
-        problems.append(
-            f"{listed(constant)} had the same value in every draw, as does an event that happened "
-            "in every draw or in none. Unless it is constant by construction its MCSE of 0 means "
-            "nothing: another value may have a chance of 3 over the effective sample size."
+
+
+def _proposals(draws: Draws) -> Iterator[str]:
+    if draws.run.negligible.any():
+        chains = draws.data["chain"].values[draws.run.negligible].tolist()
+        yield (
+            f"Chains {chains} are stuck in a local mode with under a thousandth of the others' "
+            'mass. method="auto" gives them no weight, but other methods and ArviZ count them: '
+            "drop them with idata.sel(chain=...)."
         )
-    for estimator in draws.used.values():
-        if run.capped and estimator.method in ("rb", "rb_cv"):
-            problems.append(
-                f"{run.capped} sojourns reached the cap on extra proposals, so their xi is too "
-                'small. Use method="auto", which then leaves xi out, or a smaller step.'
-            )
-        elif run.capped:
-            problems.append(
-                f"{run.capped} sojourns reached the cap on extra proposals, so xi was left out. "
-                "The chain can get stuck for very long: use a smaller step or reparametrize."
-            )
-        if _dominated(estimator):
-            problems.append(
-                f"A few weights dominate: the largest is {estimator.weights.max():.0f} times the "
-                'average. Compare with method="plain", and take more draws.'
-            )
-        if method == "calibrated" and estimator.method != method:
-            problems.append(f"Plain averages were used, since {estimator.reason}. Take more draws.")
-    return list(dict.fromkeys(problems))
+    if not any(estimator.method == "calibrated" for estimator in draws.used.values()):
+        return
+    importance = draws.run.useful.importance
+    if importance and (importance.tail_shape > MAX_TAIL_SHAPE or importance.missed > MAX_MISSED):
+        yield (
+            "The independent proposal misses part of a tail of the posterior: its weights have a "
+            f"Pareto k of {importance.tail_shape:.2f}, and the chains spent "
+            f"{importance.missed:.1%} of their time where it is far too thin. The error bars are "
+            "widened, but may still be too small, above all in the tails. Tune and sample for "
+            "longer, reparametrize, or compare with learn_proposal=False."
+        )
 
 
-def listed(labels: list[str]) -> str:
-    """Return the first few labels, and how many more there are."""
-    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
-    return ", ".join(labels[:5]) + more
-
-
-def _constant_elements(draws: Draws) -> list[str]:
-    """Return the labels of constant elements that could be a rare event, or a count of some."""
-    labels = []
-    for variable in draws.data.data_vars.values():
-        series = series_of(variable)
-        first = series[:, 0, 0]
-        constant = series.min(axis=(1, 2)) == series.max(axis=(1, 2))
-        if variable.dtype.kind == "f":
-            # A correlation matrix's diagonal is no event: its other elements are not whole.
-            constant &= bool(
-                (np.round(series[:, 0, :100]) == series[:, 0, :100]).all()
-            ) & np.isfinite(first)
-        if constant.any():
-            labels += np.array(element_labels(variable))[constant].tolist()
-    return labels
+def _weights(run: Run, estimator: Estimator, method: str) -> Iterator[str]:
+    if run.capped and estimator.method in ("rb", "rb_cv"):
+        yield (
+            f"{run.capped} sojourns reached the cap on extra proposals, so their xi is too "
+            'small. Use method="auto", which then leaves xi out, or a smaller step.'
+        )
+    elif run.capped:
+        yield (
+            f"{run.capped} sojourns reached the cap on extra proposals, so xi was left out. "
+            "The chain can get stuck for very long: use a smaller step or reparametrize."
+        )
+    if _dominated(estimator):
+        yield (
+            f"A few weights dominate: the largest is {estimator.weights.max():.0f} times the "
+            'average. Compare with method="plain", and take more draws.'
+        )
+    if method == "calibrated" and estimator.method != method:
+        yield f"Plain averages were used, since {estimator.reason}. Take more draws."
 
 
 def _dominated(estimator: Estimator) -> bool:
     weights = estimator.weights
     if isinstance(estimator, Calibration) and balance(weights, estimator.base) < MIN_BALANCE:
         return True
-    return balance(weights) < 0.1 or weights.max() > max(20, 0.02 * weights.size)
+    return balance(weights) < 0.1 or weights.max() > max(40, 0.02 * weights.size)

@@ -9,6 +9,11 @@ import pandas as pd
 _IN_UNITS = ("mean", "sd", "median", "mad", "hdi", "eti")
 
 
+def cost_in_words(warm_up: int, after: int) -> str:
+    """Say what a run cost."""
+    return f"Likelihood calls: {warm_up:,} in warm-up and {after:,} after."
+
+
 class SummaryTable(pd.DataFrame):
     """A DataFrame at full precision, which prints rounded and names its method."""
 
@@ -27,7 +32,10 @@ class SummaryTable(pd.DataFrame):
     def _footer(self) -> str:
         if "method" not in self.attrs:
             return ""
-        return f"method: {self.attrs['method']} ({self.attrs['reason']})"
+        lines = [f"Estimates are {self.attrs['method']}: {self.attrs['reason']}."]
+        if "warmup_evaluations" in self.attrs:
+            lines.append(cost_in_words(self.attrs["warmup_evaluations"], self.attrs["evaluations"]))
+        return "\n".join(lines)
 
     def _shown(self) -> pd.DataFrame:
         rows = [dict(zip(self.columns, row, strict=True)) for row in self.to_numpy().tolist()]
