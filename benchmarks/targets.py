@@ -17,9 +17,9 @@ PROBABILITIES = (0.5, 0.95)
 
 
 def evaluations(idata):
-    """Return the density evaluations of a run that kept its warm-up."""
-    groups = "sample_stats", "warmup_sample_stats"
-    return sum(int(idata[group]["rb_evaluations"].sum()) for group in groups)
+    """Return the density evaluations of a run, warm-up included."""
+    record = idata["sample_stats"]
+    return int(record["rb_evaluations"].sum() + record["rb_warmup_evaluations"][:, 0].sum())
 
 
 def truth_of(*marginals):
@@ -120,9 +120,10 @@ def log_gamma():
 
 
 def banana():
+    """A parabola, 40 times as long as it is thick."""
     a, b = sobol_normal(2).T
-    model = potential(2, lambda x: -0.5 * x[0] ** 2 - 2 * (x[1] - 0.5 * x[0] ** 2) ** 2)
-    return model, truth_from(np.column_stack([a, 0.5 * a**2 + 0.5 * b]))
+    model = potential(2, lambda x: -0.5 * x[0] ** 2 - 50 * (x[1] - x[0] ** 2) ** 2)
+    return model, truth_from(np.column_stack([a, a**2 + 0.1 * b]))
 
 
 def two_modes(gap):
@@ -134,24 +135,27 @@ def two_modes(gap):
         return pt.logaddexp(near, far) - x[1] ** 2 / 2
 
     points = np.column_stack([a + gap * (special.ndtr(c) < 0.3), b])
-    return potential(2, log_density), truth_from(points)
+    with pm.Model() as model:
+        pm.Potential("density", log_density(pm.Uniform("x", -2 * gap, 2 * gap, shape=2)))
+    return model, truth_from(points)
 
 
 def student(freedom):
     model = potential(2, lambda x: -(freedom + 1) / 2 * pt.log1p(x**2 / freedom).sum())
-    return model, truth_of(*[stats.t(freedom)] * 2)
+    truth = truth_of(*[stats.t(freedom)] * 2)
+    return model, truth | ({"mean": np.full(2, np.nan)} if freedom <= 2 else {})
 
 
 def funnel():
-    """Neal's funnel with four lower coordinates, at half his log-scale sd."""
-    noise = sobol_normal(5)
+    """Neal's funnel, at half his log-scale sd."""
+    noise = sobol_normal(10)
     top = 1.5 * noise[:, :1]
 
     def log_density(x):
-        return -((x[0] / 1.5) ** 2) / 2 - 2 * x[0] - (x[1:] ** 2).sum() * pt.exp(-x[0]) / 2
+        return -((x[0] / 1.5) ** 2) / 2 - 4.5 * x[0] - (x[1:] ** 2).sum() * pt.exp(-x[0]) / 2
 
     points = np.column_stack([top, noise[:, 1:] * np.exp(top / 2)])
-    return potential(5, log_density), truth_from(points)
+    return potential(10, log_density), truth_from(points)
 
 
 def hard_boundary():
@@ -164,26 +168,3 @@ def counts():
     with pm.Model() as model:
         pm.Poisson("x", [3.0, 20.0])
     return model, discrete_truth(stats.poisson(3), stats.poisson(20))
-
-
-def indicators():
-    p = np.linspace(0.05, 0.4, 8)
-    with pm.Model() as model:
-        pm.Bernoulli("x", p)
-    return model, discrete_truth(*map(stats.bernoulli, p))
-
-
-def one_frozen():
-    """A normal pair, and a count that the model pins down."""
-    model, truth = normal(2)
-    with model:
-        pm.DiscreteUniform("pinned", 3, 3)
-    return model, truth
-
-
-def coupled():
-    """Two variables with correlation 0.7, for two steps to share."""
-    with pm.Model() as model:
-        ours = pm.Normal("ours")
-        pm.Deterministic("x", pt.stack([ours, pm.Normal("other", ours)]))
-    return model, truth_of(stats.norm(), stats.norm(0, np.sqrt(2)))

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from pymc_rb.driver.sample import ChainError, sample
+from pymc_rb.model.black_box import black_box
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.reporting.attach import attach
 from pymc_rb.reporting.estimates import expectation, quantile, weights
@@ -21,6 +22,7 @@ __all__ = [
     "RBMetropolis",
     "ReliabilityWarning",
     "attach",
+    "black_box",
     "expectation",
     "plot_estimates",
     "plot_posterior",

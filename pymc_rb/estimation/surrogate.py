@@ -40,7 +40,7 @@ class Surrogate:
 
     @classmethod
     def fit(cls, record: Record, drawn: np.ndarray, level: float) -> "Surrogate | None":
-        """Fit to the proposals `drawn`, whose mean r is exp(`level`), if they can reach all of g."""
+        """Fit to the proposals `drawn`, whose mean r is exp(`level`), if they reach everywhere."""
         size = record.position.shape[-1]
         if size > MOST_COORDINATES or (record.move[drawn] != MoveKind.LEARNED).any():
             return None

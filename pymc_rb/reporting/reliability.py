@@ -30,8 +30,8 @@ def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -
     if results and (constant := constant_elements(draws.data)):
         problems.append(
             f"{listed(constant)} had the same value in every draw, as does an event that happened "
-            "in every draw or in none. Unless it is constant by construction, its MCSE shows only "
-            "what the draws saw: another value may have a chance of 3 over the effective sample size."
+            "in every draw or in none. Unless it is constant by construction, an MCSE of 0 means "
+            "nothing: another value may have a chance of 3 over the effective sample size."
         )
     for estimator in draws.used.values():
         problems += _weights(draws.run, estimator, method)
