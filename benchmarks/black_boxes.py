@@ -37,7 +37,7 @@ class BlackBox:
         size, parts = len(self.centre), []
         for start in self.modes:
             fit = optimize.minimize(lambda x: -self.logp(x[None])[0], start)
-            parts.append(stats.multivariate_t(fit.x, fit.hess_inv, df=4))
+            parts.append(stats.multivariate_t(start, fit.hess_inv, df=4))
         for power in (14, 15, 16, 21 - (len(parts) > 1)):
             noise = targets.sobol_normal(size + 1, power)
             noise = noise[:, 1:] / np.sqrt(stats.chi2.ppf(special.ndtr(noise[:, :1]), 4) / 4)

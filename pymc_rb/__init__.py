@@ -2,7 +2,8 @@
 
 from importlib.metadata import version
 
-from pymc_rb.driver.sample import ChainError, sample
+from pymc_rb.driver.failures import ChainError
+from pymc_rb.driver.sample import sample
 from pymc_rb.model.black_box import black_box
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.reporting.attach import attach

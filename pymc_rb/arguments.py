@@ -36,6 +36,17 @@ def checked_k(k: Any) -> float:
         raise ValueError(f"k must be a whole number from 0 up, or np.inf; got {k!r}.") from None
 
 
+def exception_classes(given: Any) -> tuple[type[Exception], ...]:
+    """Return `reject_on` as a tuple."""
+    classes = tuple(given) if isinstance(given, tuple | list) else (given,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in classes):
+        raise TypeError(
+            "reject_on must be an exception class, such as ArithmeticError, or a tuple of them; "
+            f"got {given!r}."
+        )
+    return classes
+
+
 def merged_compile_kwargs(mode: Any, compile_kwargs: dict[str, Any] | None) -> dict[str, Any]:
     """Return `compile_kwargs` with `mode` among them."""
     merged = dict(compile_kwargs or {})

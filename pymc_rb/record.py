@@ -42,12 +42,14 @@ SCALARS: dict[str, type] = {
     "log_q": np.float64,
     "proposal_log_q": np.float64,
     "warmup_evaluations": np.int64,
+    "raised": np.int32,
 }
 SINCE_VERSION_2 = {
     "move": MoveKind.STEP,
     "log_q": np.nan,
     "proposal_log_q": np.nan,
     "warmup_evaluations": -1,
+    "raised": 0,
 }
 """The fields that version 1 lacks, with the values that they take there."""
 VECTORS = ("position", "proposal", "noise")
@@ -97,6 +99,7 @@ class Record:
     log_q: np.ndarray
     proposal_log_q: np.ndarray
     warmup_evaluations: np.ndarray
+    raised: np.ndarray
     position: np.ndarray
     proposal: np.ndarray
     noise: np.ndarray

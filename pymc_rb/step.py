@@ -15,7 +15,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_rb import arguments
 from pymc_rb.chain.columns import Columns
-from pymc_rb.chain.notices import enough_moves, warn_if_frozen, warn_if_noisy
+from pymc_rb.chain.notices import enough_moves, warn_if_frozen, warn_if_noisy, warn_of_rejections
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
@@ -44,6 +44,8 @@ class _Run(DataClassState):
     ready: list[tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=list)
     last_seen: dict[str, bytes] = field(default_factory=dict)
     frozen_checked: bool = False
+    raised: int = 0
+    told: bool = False
 
 
 @dataclass(kw_only=True)
@@ -92,6 +94,9 @@ class RBMetropolis(pm.Metropolis):
         If the step owns a whole model, warm-up also tries starts from the prior. False keeps a
         chain near its given start: for solvers that hang on wild values, or to keep one
         labelling of a mixture.
+    reject_on : exception class or tuple of them, optional
+        Where the density raises one of these, the proposal is rejected. That cuts the region out
+        of the posterior, so you are told how often it happened.
 
     Examples
     --------
@@ -132,8 +137,9 @@ class RBMetropolis(pm.Metropolis):
         blocked: bool = True,
         learn_proposal: bool = True,
         explore: bool = True,
+        reject_on: type[Exception] | tuple[type[Exception], ...] = (),
     ) -> None:
-        k = arguments.checked_k(k)
+        k, reject_on = arguments.checked_k(k), arguments.exception_classes(reject_on)
         tune_interval = arguments.whole_number("tune_interval", tune_interval, 1)
         for name, flag in {
             "control_variate": control_variate,
@@ -164,7 +170,7 @@ class RBMetropolis(pm.Metropolis):
             if proposal is None
             else arguments.own_proposal(block, proposal, conflicts)
         )
-        density = Density(block, point, compile_kwargs)
+        density = Density(block, point, compile_kwargs, reject_on)
         is_default_walk = tune and proposal is None and proposal_dist is None
         planner = arguments.planner(block, explore, learn_proposal) if is_default_walk else None
         self._sampler = Sampler(
@@ -287,8 +293,13 @@ class RBMetropolis(pm.Metropolis):
             self._ahead = next_pace(self._ahead, len(positions), seconds, RUN_AHEAD_SECONDS)
             if first_kept:
                 warn_if_noisy(chain)
+            run.raised += int(rows["raised"].sum())
             if run.draws_left:
                 run.draws_left -= len(positions)
+            # PyMC 5 does not say when a chain ends, so there the first one is reported.
+            if run.draws_left == 0 or (run.draws_left is None and run.raised and not run.told):
+                run.told = True
+                warn_of_rejections(chain.raised, run.raised)
             if not run.frozen_checked and (enough_moves(chain) or run.draws_left == 0):
                 run.frozen_checked = True
                 warn_if_frozen(sampler.block, chain)

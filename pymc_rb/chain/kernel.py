@@ -11,6 +11,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_rb.model.block import Limits
+from pymc_rb.model.density import RAISED
 from pymc_rb.moves.base import Moves
 
 SWITCH_BELOW = 1e-3
@@ -30,12 +31,13 @@ class Path(NamedTuple):
     acceptance: np.ndarray
     accepted: np.ndarray
     evaluations: np.ndarray
+    raised: np.ndarray
 
     @classmethod
     def empty(cls, count: int, size: int) -> "Path":
         """Return room for `count` moves."""
         points = np.empty((count + 1, size)), np.empty(count + 1), np.empty(count + 1)
-        moves = (np.empty(count, dtype) for dtype in (np.int64, float, bool, np.int64))
+        moves = (np.empty(count, dtype) for dtype in (np.int64, float, bool, np.int64, bool))
         return cls._make([*points, *moves])
 
 
@@ -107,7 +109,7 @@ def try_move(
         logp = logp if math.isfinite(logp) else -math.inf
         if independent:
             moves.logp[index] = logp
-    if logp == -math.inf:
+    if logp <= RAISED:
         return 0.0, logp, 1
     return math.exp(min(0.0, logp - path.logp[here] + hastings)), logp, 1
 
@@ -120,7 +122,8 @@ def walk(density: Any, custom: Any, limits: Limits, moves: Moves, maps: Any, pat
         alpha, logp, cost = try_move(density, custom, limits, moves, t, path, here, y)
         path.source[t] = here
         path.acceptance[t] = alpha
-        path.logp[t + 1] = logp
+        path.raised[t] = logp == RAISED
+        path.logp[t + 1] = -math.inf if logp == RAISED else logp
         path.log_q[t + 1] = moves.log_q[t]
         path.evaluations[t] = cost
         path.accepted[t] = moves.uniform[t] < alpha

@@ -18,7 +18,7 @@ from pymc_rb.chain.kernel import Path, Weights
 from pymc_rb.chain.rows import rows_of, standing_rows
 from pymc_rb.chain.state import Chain, Stream
 from pymc_rb.model.block import Block, Limits
-from pymc_rb.model.density import Density
+from pymc_rb.model.density import RAISED, Density
 from pymc_rb.moves.base import Batch, Move, Moves
 from pymc_rb.record import MoveKind, Rows
 
@@ -78,7 +78,7 @@ class Sampler:
         if x is not chain.x or not chain.moves:
             chain.log_q = self._log_q(chain, x)
         logp = self.density(x)
-        chain.x, chain.logp = x, logp if np.isfinite(logp) else -np.inf
+        chain.x, chain.logp = x, logp if RAISED < logp < np.inf else -np.inf
         chain.unrecorded_evaluations += 1
 
     def follow_data(self, chain: Chain, x: np.ndarray, draws: int) -> None:
@@ -124,7 +124,15 @@ class Sampler:
         for row in rows:
             with suppress(*[Exception] * tolerant):
                 logp[row] = self.density(points[row].copy())
-        return np.where(np.isfinite(logp), logp, -np.inf)
+        chain.raised += int(np.sum(logp == RAISED))
+        return np.where((logp > RAISED) & (logp < np.inf), logp, -np.inf)
+
+    def look_ahead(self, chain: Chain, count: int) -> None:
+        """Tell the density of the independent proposals among the next `count` moves."""
+        if chain.main.left:
+            moves = chain.main.ahead(count).moves
+            points = moves.step[(moves.kind != 0) & np.isnan(moves.logp) & (moves.log_q < np.inf)]
+            self.density.expect(points[chain.limits.contain(points)])
 
     def probe_noise(self, chain: Chain, age: int) -> None:
         """Measure the density's noise, if that is due at this age."""
@@ -209,8 +217,7 @@ class Sampler:
     def _walk(self, chain: Chain, batch: Batch) -> Path:
         moves, count = batch.moves, len(batch.target)
         if not self.runs_compiled and moves.kind.any():
-            points = moves.step[(moves.kind != 0) & np.isnan(moves.logp) & (moves.log_q < np.inf)]
-            self.density.expect(points[chain.limits.contain(points)])
+            self.look_ahead(chain, count)
         path = Path.empty(count, self.block.size)
         path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q
         maps = _NO_MAPS if chain.learned is None else chain.learned.maps
@@ -219,6 +226,7 @@ class Sampler:
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
         chain.moves += count
+        chain.raised += int(path.raised.sum())
         chain.main.used += count
         chain.stirred |= bool(end)
         return path

@@ -56,6 +56,7 @@ class Chain(DataClassState):
     moves: int = 0
     unrecorded_evaluations: int = 0
     warmup_evaluations: int = 0
+    raised: int = 0  # proposals rejected by `reject_on`, warm-up included
     stride: int = 1
     carry: np.ndarray = field(default_factory=lambda: np.zeros(4))
     lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)
@@ -68,7 +69,8 @@ class Chain(DataClassState):
         """Take over the cost of a chain that worked for this one."""
         self.unrecorded_evaluations += other.unrecorded_evaluations
         self.moved |= other.moved
-        other.unrecorded_evaluations = 0
+        self.raised += other.raised
+        other.unrecorded_evaluations = other.raised = 0
 
     def count_rows(self, evaluations: np.ndarray, tuning: bool) -> Rows:
         """Count new rows, and return the fields that describe the chain and not its moves."""

@@ -1,22 +1,21 @@
-"""Running one chain for a while, here or in a worker: the unit of work of `pymc_rb.sample`."""
+"""The units of work of `pymc_rb.sample`: a chain for a while, or one evaluation."""
 
-import threading
 import time
-import traceback
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import cloudpickle
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
+from pymc_rb.driver.ledger import Evaluation, Ledger
 from pymc_rb.model.block import Limits
-from pymc_rb.model.graphs import on_black_box
 from pymc_rb.model.outputs import Arrays, Outputs
 
 CALL_SECONDS = 0.05
+KEPT_BY_PRODUCTS = 32  # of the latest points, as xi may have evaluated some ahead of the chain
 
 
 @dataclass
@@ -28,14 +27,20 @@ class Progress:
     chain: Chain | None = None
     done: int = 0
     pace: int = 1
+    by_products: list[tuple[np.ndarray, Sequence[np.ndarray]]] = field(default_factory=list)
 
 
 @dataclass
 class Segment:
-    """A chain's new state, and what it drew as (first draw, variables, statistics)."""
+    """A chain's new state, and what it drew as (first draw, arrays by "group/name").
+
+    After an `error` the draws still hold, but the state cannot be continued.
+    """
 
     progress: Progress
-    pieces: list[tuple[int, Arrays, Arrays]] = field(default_factory=list)
+    pieces: list[tuple[int, Arrays]] = field(default_factory=list)
+    seconds_per_call: float | None = None
+    error: Any = None
 
 
 @dataclass(frozen=True)
@@ -49,66 +54,48 @@ class Job:
     draws: int
     keep_tuning: bool
 
-    def run(self, progress: Progress, seconds: float) -> Segment:
-        """Continue a chain for about `seconds`, or to its end."""
-        segment, deadline = Segment(progress), time.perf_counter() + seconds
-        if progress.chain is None:
-            progress.chain = self.sampler.start(progress.start, progress.rng, self.limits)
-        while progress.done < self.tune + self.draws:
-            tuning = progress.done < self.tune
-            count = min(progress.pace, self.tune + self.draws * (not tuning) - progress.done)
-            began = time.perf_counter()
-            positions, rows = self.sampler.advance(progress.chain, count, tuning)
-            if self.keep_tuning or not tuning:
-                statistics = self.sampler.columns(rows)
-                segment.pieces.append((progress.done, self.outputs(positions), statistics))
-            progress.done += len(positions)
-            now = time.perf_counter()
-            progress.pace = next_pace(progress.pace, len(positions), now - began, CALL_SECONDS)
-            if now > deadline:
-                break
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Evaluate the density once."""
+        began = time.perf_counter()
+        return Evaluation(*self.sampler.density.evaluate(x), time.perf_counter() - began)
+
+    def run(self, progress: Progress, seconds: float, ledger: Ledger | None = None) -> Segment:
+        """Continue a chain for about `seconds`, or to its end. `ledger` stands for the density."""
+        segment, sampler = Segment(progress), self.sampler
+        if ledger is None and not sampler.density.compiles:
+            ledger = Ledger(self)
+        if ledger is not None:
+            ledger.open(progress.by_products)
+            sampler = replace(sampler, density=ledger)  # type: ignore[arg-type]
+        try:
+            self._draw(sampler, ledger, segment, time.perf_counter() + seconds)
+        except BaseException as error:  # an interrupt too must not lose the draws before it
+            segment.error = error
+        if ledger is not None and progress.chain is not None:
+            progress.by_products = ledger.keep_only(progress.chain.x, KEPT_BY_PRODUCTS)
+            segment.seconds_per_call = ledger.seconds_per_call
         return segment
 
-
-@dataclass
-class Failure:
-    """A worker's exception, in a form that is sure to survive the way back."""
-
-    pickled: bytes | None
-    text: str
-
-    @classmethod
-    def of(cls, error: Exception) -> "Failure":
-        """Pack an exception."""
-        text = "".join(traceback.format_exception(error))
-        try:
-            return cls(cloudpickle.dumps(error), text)
-        except Exception:
-            return cls(None, text)
-
-    def exception(self) -> Exception:
-        """Return the exception, or if it cannot be rebuilt one with its text."""
-        try:
-            error = cloudpickle.loads(self.pickled)
-        except Exception:
-            error = RuntimeError(self.text.strip().splitlines()[-1])
-        error.add_note(f"In the worker:\n{self.text}")
-        return error
-
-
-_worker = threading.local()
-_loading = threading.Lock()
-
-
-def run_pickled(key: str, job: bytes, progress: Progress, seconds: float) -> Segment | Failure:
-    """Do `Job.run` in a worker. Each thread loads and compiles a run's job only once."""
-    try:
-        if getattr(_worker, "key", None) != key:
-            with _loading, on_black_box("ignore"):
-                _worker.job = cloudpickle.loads(job)
-                _worker.job.sampler.density.refresh()
-            _worker.key, _worker.blas = key, ThreadpoolController()
-        with _worker.blas.limit(limits=1):
-            return _worker.job.run(progress, seconds)
-    except Exception as error:
-        return Failure.of(error)
+    def _draw(
+        self, sampler: Sampler, ledger: Ledger | None, segment: Segment, deadline: float
+    ) -> None:
+        progress = segment.progress
+        if progress.chain is None:
+            progress.chain = sampler.start(progress.start, progress.rng, self.limits)
+        while progress.done < self.tune + self.draws:
+            tuning, began = progress.done < self.tune, time.perf_counter()
+            left = self.tune + self.draws * (not tuning) - progress.done
+            if ledger is not None and ledger.horizon and not tuning:
+                sampler.look_ahead(progress.chain, min(left, ledger.horizon))
+            positions, rows = sampler.advance(progress.chain, min(progress.pace, left), tuning)
+            if self.keep_tuning or not tuning:
+                arrays = self.outputs(positions, sampler.density.by_products)
+                arrays |= {f"sample_stats/{k}": v for k, v in sampler.columns(rows).items()}
+                segment.pieces.append((progress.done, arrays))
+            progress.done += len(positions)
+            if ledger is not None:
+                ledger.keep_only(progress.chain.x, KEPT_BY_PRODUCTS)
+            now = time.perf_counter()
+            progress.pace = next_pace(progress.pace, len(positions), now - began, CALL_SECONDS)
+            if now > deadline or (ledger is not None and ledger.misplaced):
+                break

@@ -6,6 +6,8 @@ import os
 import time
 import warnings
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,20 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_default_varnames, get_random_generator
-from rich import progress as bars
-from threadpoolctl import threadpool_limits
 
+from pymc_rb.approximation.mixture_fit import one_thread
 from pymc_rb.arguments import whole_number
-from pymc_rb.chain.notices import warn_if_frozen, warn_if_noisy
-from pymc_rb.driver.job import Job, Progress, Segment
-from pymc_rb.driver.scheduler import run_chains, workers_for
+from pymc_rb.chain.notices import warn_if_frozen, warn_if_noisy, warn_of_rejections
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.driver.checkpoint import Checkpoint
+from pymc_rb.driver.display import progress_bar
+from pymc_rb.driver.failures import ChainError
+from pymc_rb.driver.job import Job, Progress
+from pymc_rb.driver.resuming import resume
+from pymc_rb.driver.scheduler import Scheduler
 from pymc_rb.driver.storage import Storage
+from pymc_rb.driver.workers import workers_for
+from pymc_rb.model.density import Density
 from pymc_rb.model.outputs import Outputs
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
@@ -30,27 +38,6 @@ from pymc_rb.step import RBMetropolis, sampler_of
 _log = logging.getLogger("pymc")
 _IDATA_OPTIONS = ("coords", "dims", "include_transformed", "log_likelihood")
 _LARGE_RECORD_BYTES = 2**28
-
-
-class ChainError(RuntimeError):
-    """Some chains of `sample` failed.
-
-    Attributes
-    ----------
-    errors : dict
-        Each failed chain's own exception, by chain number. The first is also ``__cause__``.
-    idata : InferenceData, DataTree or None
-        The result of the other chains.
-    """
-
-    def __init__(self, errors: dict[int, Exception], idata: Any) -> None:
-        failed = "; ".join(f"chain {i} failed with {e!r}" for i, e in sorted(errors.items()))
-        rest = "" if idata is None else " The other chains are in this error's .idata."
-        super().__init__(f"In sampling, {failed}.{rest}")
-        self.errors, self.idata = errors, idata
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ChainError, (self.errors, self.idata)
 
 
 def sample(
@@ -72,6 +59,7 @@ def sample(
     mp_ctx: Any = None,
     executor: Executor | None = None,
     step: RBMetropolis | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **step_args: Any,
 ) -> Any:
     """Sample every variable with `RBMetropolis`, and return the result with estimates attached.
@@ -84,6 +72,7 @@ def sample(
     draws, tune, chains, cores, random_seed, model, initvals, var_names, progressbar, quiet, \
 discard_tuned_samples, compute_convergence_checks
         As for `pm.sample`. Compiled densities run in threads, black boxes in processes.
+        With a slow likelihood, more `cores` than `chains` are all kept busy.
     idata_kwargs : dict, optional
         May hold "coords", "dims", "include_transformed" and "log_likelihood".
     return_inferencedata : bool
@@ -91,25 +80,31 @@ discard_tuned_samples, compute_convergence_checks
     mp_ctx : str or context, optional
         Use processes, started this way.
     executor : concurrent.futures.Executor, optional
-        Runs the chains instead of `cores`, and is left open. Its workers need this package.
+        Does the work instead of `cores`, and is left open. Its workers need this package.
     step : RBMetropolis, optional
         A ready step, to reuse its compiled density or to pass it ``tune=False``.
+    checkpoint : str or path, optional
+        A file to save the run in as it goes. The same call again continues it, with the draws of
+        an unbroken run, and a larger `draws` lengthens it. Another model or settings are refused.
     **step_args
         Otherwise, the arguments of `RBMetropolis`.
 
     Raises
     ------
     ChainError
-        If chains fail, once the others have finished. It holds their result.
+        If chains fail, once the others have finished. It holds the draws so far.
 
     Examples
     --------
     >>> with model:
-    ...     idata = pymc_rb.sample(20_000, k=0, control_variate=False)
+    ...     idata = pymc_rb.sample(5000, checkpoint="fit.sqlite")
     """
     draws, tune = whole_number("draws", draws, 1), whole_number("tune", tune, 0)
-    cores = min(4, os.cpu_count() or 1) if cores is None else whole_number("cores", cores, 1)
-    chains = max(2, cores) if chains is None else whole_number("chains", chains, 1)
+    chains = None if chains is None else whole_number("chains", chains, 1)
+    if cores is None:
+        cores = min(4, os.cpu_count() or 1, chains or 4)
+    cores = whole_number("cores", cores, 1)
+    chains = chains or max(2, cores)
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
@@ -130,46 +125,78 @@ discard_tuned_samples, compute_convergence_checks
     )
     points = [start(rng.integers(2**30)) for start, rng in zip(starters, rngs, strict=True)]
     step = _whole_step(model, step, step_args, points[0])
-    sampler = sampler_of(step)
-    block = sampler.block
-    sampler.density.refresh()
-    outputs = Outputs(block, names, sampler.density.compile_kwargs)
-    job = Job(sampler, outputs, block.limits(), tune, draws, not discard_tuned_samples)
-    storage = Storage(
-        job, [Progress(block.flatten(p), r) for p, r in zip(points, rngs, strict=True)]
-    )
+    job = _job(sampler_of(step), points[0], names, options, tune, draws, not discard_tuned_samples)
+    block = job.sampler.block
+    starts = [Progress(block.flatten(point), rng) for point, rng in zip(points, rngs, strict=True)]
+    storage = Storage(job, starts)
 
     began = time.perf_counter()
-    failures = _run(storage, min(cores, chains), executor, mp_ctx, progressbar and not quiet)
-    seconds = time.perf_counter() - began
+    with ExitStack() as stack:
+        saved = None
+        if checkpoint is not None:
+            saved = stack.enter_context(closing(Checkpoint(checkpoint)))
+            resume(saved, storage, random_seed is not None)
+        stack.enter_context(one_thread())
+        workers = stack.enter_context(workers_for(job, cores, executor, mp_ctx))
+        show = stack.enter_context(progress_bar(storage, progressbar and not quiet))
+        scheduler = Scheduler(storage, workers, saved, show)
+        try:
+            scheduler.run()
+        except KeyboardInterrupt:
+            _log.warning("Sampling was interrupted.")
+        with suppress(OSError):  # the draws are still to be returned
+            if saved is not None:
+                saved.flush(unless_within=0.0)
+    labels = time.perf_counter() - began, options.get("coords"), options.get("dims")
+
+    failures, idata = scheduler.failures, None
     kept, length = storage.complete_part(list(failures))
-    idata = None
     if length:
-        for index in kept:
-            chain = storage.progress[index].chain
-            assert chain is not None
-            warn_if_frozen(block, chain)
-            warn_if_noisy(chain)
-        groups = storage.groups(kept, length, seconds, options.get("coords"), options.get("dims"))
-        idata = from_groups(groups)
-        if not quiet:
-            stats = groups["sample_stats"]
-            cost = (
-                int(stats["rb_warmup_evaluations"][:, 0].sum()),
-                int(stats["rb_evaluations"].sum()),
-            )
-            took = f"Sampling {len(kept)} chains of {length:_d} draws took {seconds:.1f} s."
-            _log.info(f"{took} {cost_in_words(*cost)}")
+        idata = from_groups(storage.groups(kept, length, *labels))
+        _report(storage, kept, idata["sample_stats"], quiet)
         try:
             _finish(idata, model, options, compute_convergence_checks and not quiet, cores)
         except Exception as error:  # the draws were paid for
             message = f"The draws are returned, but finishing the result failed with {error!r}."
             warnings.warn(message, UserWarning, stacklevel=2)
     if failures:
-        raise ChainError(failures, idata) from failures[min(failures)]
+        partial = {
+            chain: from_groups(storage.groups(np.array([chain]), made, *labels))
+            for chain, made in enumerate(storage.lengths.tolist())
+            if made > length * (chain in kept)
+        }
+        raise ChainError(failures, idata, partial) from failures[min(failures)]
     if idata is None:
         raise KeyboardInterrupt("Sampling was stopped during warm-up, so there are no draws.")
     return idata
+
+
+def _job(
+    sampler: Sampler, point: Any, names: list[str], options: dict[str, Any], *lengths: Any
+) -> Job:
+    block, density, observed = sampler.block, sampler.density, []
+    density.refresh()
+    if (wanted := options.get("log_likelihood")) and not density.compiles:
+        observed = [rv for rv in block.model.observed_RVs if wanted is True or rv.name in wanted]
+    outputs = Outputs(density, names, observed)
+    if outputs.by_products:
+        settings = density.compile_kwargs, density.reject_on, outputs.by_products
+        sampler = replace(sampler, density=Density(block, point, *settings))
+    return Job(sampler, outputs, block.limits(), *lengths)
+
+
+def _report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
+    if not quiet:
+        cost = int(stats["rb_warmup_evaluations"][:, 0].sum()), int(stats["rb_evaluations"].sum())
+        size = f"{len(kept)} chains of {stats.sizes['draw']:,} draws"
+        _log.info(
+            f"Sampling {size} took {stats.attrs['sampling_time']:.1f} s. {cost_in_words(*cost)}"
+        )
+    chains = [chain for index in kept if (chain := storage.progress[index].chain) is not None]
+    for chain in chains:
+        warn_if_frozen(storage.job.sampler.block, chain)
+    warn_if_noisy(max(chains, key=lambda chain: chain.noise.sd))
+    warn_of_rejections(sum(chain.raised for chain in chains), int(stats["rb_raised"].sum()))
 
 
 def _stored_names(model: Any, var_names: Any, include_transformed: bool) -> list[str]:
@@ -199,38 +226,6 @@ def _whole_step(model: Any, step: Any, step_args: dict[str, Any], point: Any) ->
     return step
 
 
-def _run(
-    storage: Storage, cores: int, executor: Executor | None, mp_ctx: Any, show: bool
-) -> dict[int, Exception]:
-    """Fill `storage` until the chains end or the user interrupts; return the failures."""
-    job, failures = storage.job, dict[int, Exception]()
-    length = job.tune + job.draws
-    columns = *bars.Progress.get_default_columns(), bars.MofNCompleteColumn()
-    bar = bars.Progress(*columns, disable=not show)
-    task = bar.add_task("Tuning" if job.tune else "Sampling", total=length * len(storage.done))
-
-    def on_segment(chain: int, segment: Segment) -> None:
-        storage.add(chain, segment)
-        phase = "Tuning" if np.any(storage.done < job.tune) else "Sampling"
-        bar.update(task, completed=int(storage.done.sum()), description=phase)
-
-    def on_failure(chain: int, error: Exception) -> None:
-        failures[chain] = error
-        _log.error(f"Chain {chain} failed with {error!r}. Any others go on.")
-
-    try:
-        if show:
-            bar.start()
-        with workers_for(job, cores, executor, mp_ctx) as workers:
-            run_chains(workers, storage.progress, length, on_segment, on_failure)
-    except KeyboardInterrupt:
-        _log.warning("Sampling was interrupted.")
-    finally:
-        if show:
-            bar.stop()
-    return failures
-
-
 def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores: int) -> None:
     """Attach the estimates and run PyMC's checks, side by side if there is a second core."""
     # PyMC's checks need a free variable, which var_names may have left out.
@@ -239,7 +234,7 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
         {name: get_group(idata, name) for name in ("posterior", "sample_stats")}
     )
     # The matrices are small, so BLAS threads would only spin on the other core.
-    with threadpool_limits(limits=1), ThreadPoolExecutor(1) as pool:
+    with one_thread(), ThreadPoolExecutor(1) as pool:
         checks: Future = pool.submit(
             lambda: run_convergence_checks(unchanging, model) if check else []
         )
@@ -249,6 +244,6 @@ def _finish(idata: Any, model: Any, options: dict[str, Any], check: bool, cores:
             checks.result()
         add_estimates(idata)
     log_warnings(checks.result())
-    if wanted := options.get("log_likelihood"):
+    if (wanted := options.get("log_likelihood")) and "log_likelihood" not in idata:
         names = None if wanted is True else wanted
         pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)

@@ -1,115 +1,200 @@
 """Sharing chains among workers.
 
-Chains advance in short segments, in turn. So any executor gives a progress bar, and an
-interrupted run has draws from every chain.
+Chains advance in short segments, in turn, so an interrupted run has draws from every chain. If
+the density is cheap, a whole segment goes to a worker. If it is slow, the segment runs here and
+its calls are farmed out. The draws are the same either way.
 """
 
-import multiprocessing
-import signal
-import uuid
+import logging
+import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent import futures
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-import cloudpickle
-from threadpoolctl import threadpool_limits
+import numpy as np
 
-from pymc_rb.driver.job import Failure, Job, Progress, Segment, run_pickled
+from pymc_rb.driver.checkpoint import Checkpoint
+from pymc_rb.driver.failures import Failure, Halted, WorkerDied
+from pymc_rb.driver.farm import Farm, FarmedLedger
+from pymc_rb.driver.job import Job, Segment
+from pymc_rb.driver.ledger import SLOW_SECONDS, Evaluation, Ledger
+from pymc_rb.driver.storage import Storage
+from pymc_rb.driver.workers import POLL_SECONDS, Workers
 
 LOCAL_SECONDS = 0.1
-REMOTE_SECONDS = 1.0  # long enough to repay sending the model
+REMOTE_SECONDS = 1.0  # long enough to repay sending a chain's state
+MOST_THREADS = 256
+
+_log = logging.getLogger("pymc")
 
 
-@dataclass(frozen=True)
-class Workers:
-    """How to start a segment, and how many may run at once."""
+@dataclass
+class _Lane:
+    """One chain's place in the schedule."""
 
-    submit: Callable[[Progress], futures.Future]
-    capacity: float
+    index: int
+    ledger: Ledger
+    slow: bool
+    deaths: int = 0
+    on_probation: int = 0  # segments still to be farmed, to find the call that kills workers
 
 
-@contextmanager
-def workers_for(
-    job: Job, cores: int, executor: futures.Executor | None, mp_ctx: Any
-) -> Iterator[Workers]:
-    """Use the user's executor; else this thread, threads for compiled code, or processes."""
-    with threadpool_limits(limits=1):
-        if executor is not None:
-            yield Workers(_submit_pickled(executor, job), float("inf"))
+class Scheduler:
+    """Fills a storage. If a chain fails, the rest go on."""
+
+    def __init__(
+        self,
+        storage: Storage,
+        workers: Workers | None,
+        checkpoint: Checkpoint | None,
+        show: Callable[[int], None],
+    ) -> None:
+        self._storage, self._job = storage, storage.job
+        self._workers, self._checkpoint, self._show = workers, checkpoint, show
+        self._farm = None if workers is None else Farm(workers)
+        self._lock, self._slow_calls = threading.Lock(), 0
+        self.failures: dict[int, Exception] = {}
+        slow = _may_be_slow(self._job, storage.progress[0].start)
+        self._waiting = deque(
+            _Lane(index, self._new_ledger(index), slow)
+            for index in np.flatnonzero(storage.unfinished).tolist()
+        )
+
+    def run(self) -> None:
+        """Run until every chain has ended. KeyboardInterrupt passes, with the storage intact."""
+        if self._workers is None:
+            while self._waiting:
+                self._take_turn()
+                self._show(self._slow_calls)
             return
-        if cores == 1:
-            yield Workers(partial(_run_here, job), 1)
-            return
-        pool: futures.Executor
-        submit: Any
-        if job.sampler.runs_compiled and mp_ctx is None:
-            pool = futures.ThreadPoolExecutor(cores)
-            submit = partial(pool.submit, partial(job.run, seconds=LOCAL_SECONDS))
-        else:
-            if mp_ctx is None or isinstance(mp_ctx, str):
-                mp_ctx = multiprocessing.get_context(mp_ctx)
-            # Ctrl-C reaches the whole process group, and is the driver's to handle.
-            ignore_interrupts = signal.signal, (signal.SIGINT, signal.SIG_IGN)
-            pool = futures.ProcessPoolExecutor(cores, mp_ctx, *ignore_interrupts)
-            submit = _submit_pickled(pool, job)
+        workers = self._workers
+        count = int(min(len(self._waiting), workers.capacity, MOST_THREADS))
+        threads = [threading.Thread(target=self._take_turns, daemon=True) for _ in range(count)]
         try:
-            yield Workers(submit, cores + 1)
+            for thread in threads:
+                thread.start()
+            for thread in threads:
+                while thread.is_alive():
+                    thread.join(POLL_SECONDS)
+                    self._look_after(workers)
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            workers.halt()
+            for thread in threads:
+                if thread.is_alive():
+                    thread.join()
+        if workers.cause:
+            for index in np.flatnonzero(self._storage.unfinished).tolist():
+                self.failures.setdefault(index, workers.cause[0])
 
+    def _look_after(self, workers: Workers) -> None:
+        workers.check_alive()
+        self._show(self._slow_calls)
+        try:
+            if self._checkpoint is not None:
+                self._checkpoint.flush()
+        except OSError as error:
+            workers.halt(error)
 
-def run_chains(
-    workers: Workers, chains: list[Progress], length: int,
-    on_segment: Callable[[int, Segment], None], on_failure: Callable[[int, Exception], None],
-) -> None:  # fmt: skip
-    """Run every chain to `length` draws. If one fails, the rest go on."""
-    waiting = deque(enumerate(chains))
-    running: dict[futures.Future, int] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < workers.capacity:
-                index, progress = waiting.popleft()
+    def _new_ledger(self, index: int) -> Ledger:
+        journal = partial(self._journal, index)
+        if self._farm is None:
+            ledger = Ledger(self._job, journal)
+        else:
+            ledger = FarmedLedger(self._job, journal, self._farm)
+        for line in self._checkpoint.journal(index) if self._checkpoint else ():
+            ledger.replay(*line)
+        return ledger
+
+    def _journal(self, index: int, x: np.ndarray, evaluation: Evaluation) -> int | None:
+        self._slow_calls += 1
+        number = self._checkpoint.note(index, x, evaluation) if self._checkpoint else None
+        if self._workers is None:  # no other thread is there to do these
+            self._show(self._slow_calls)
+            if self._checkpoint is not None:
                 try:
-                    running[workers.submit(progress)] = index
-                except Exception as error:
-                    on_failure(index, error)
-            # The timeout lets Ctrl-C through on every platform.
-            finished, _ = futures.wait(running, 0.25, futures.FIRST_COMPLETED)
-            for future in finished:
-                index = running.pop(future)
-                try:
-                    outcome = future.result()
-                except Exception as error:
-                    on_failure(index, error)
-                    continue
-                if isinstance(outcome, Failure):
-                    on_failure(index, outcome.exception())
-                    continue
-                on_segment(index, outcome)
-                if outcome.progress.done < length:
-                    waiting.append((index, outcome.progress))
-    finally:
-        for future in running:
-            future.cancel()
+                    self._checkpoint.flush(unless_within=1.0 - evaluation.seconds)
+                except OSError as error:
+                    raise Halted(error) from error
+        return number
+
+    def _take_turns(self) -> None:
+        assert self._workers is not None
+        try:
+            while self._take_turn() and not self._workers.halted.is_set():
+                pass
+        except BaseException as error:  # an interrupt from within a density, or a fault of ours
+            self._workers.halt(error if isinstance(error, Exception) else None)
+
+    def _take_turn(self) -> bool:
+        """Advance the chain that has waited longest; return whether there was one."""
+        try:
+            lane = self._waiting.popleft()
+        except IndexError:
+            return False
+        segment = self._segment(lane)
+        with self._lock:
+            self._storage.add(lane.index, segment)
+        error = segment.error.exception() if isinstance(segment.error, Failure) else segment.error
+        if error is None and self._checkpoint is not None:
+            try:
+                finished = not self._storage.unfinished[lane.index]
+                self._checkpoint.save(lane.index, segment, lane.ledger.spent, finished)
+            except OSError as full:
+                error = Halted(full)
+        if error is not None:
+            self._fail(lane, error)
+        elif self._storage.unfinished[lane.index]:
+            self._waiting.append(lane)
+        return True
+
+    def _segment(self, lane: _Lane) -> Segment:
+        progress, workers = self._storage.progress[lane.index], self._workers
+        if workers is None or self._farm is None:
+            native = self._job.sampler.density.compiles and not lane.slow
+            return self._job.run(progress, LOCAL_SECONDS, None if native else lane.ledger)
+        if lane.slow or lane.on_probation or lane.ledger.in_credit:
+            lane.ledger.slow = lane.slow
+            lane.on_probation = max(lane.on_probation - 1, 0)
+            segment = self._job.run(progress, REMOTE_SECONDS, lane.ledger)
+        else:
+            seconds = REMOTE_SECONDS if workers.is_remote else LOCAL_SECONDS
+            try:
+                segment = workers.result(workers.submit("run", progress, seconds))
+            except WorkerDied:
+                _log.warning(f"A worker died in chain {lane.index}. It has been replaced.")
+                lane.deaths, lane.on_probation = lane.deaths + 1, 2**lane.deaths
+                return Segment(progress)
+            except (Exception, Halted) as error:
+                return Segment(progress, error=error)
+        if segment.seconds_per_call is not None:
+            lane.slow = self._farm.is_worth(segment.seconds_per_call)
+        return segment
+
+    def _fail(self, lane: _Lane, error: BaseException) -> None:
+        lane.ledger.abandon()
+        if isinstance(error, Exception):
+            self.failures[lane.index] = error
+            _log.error(f"Chain {lane.index} failed with {error!r}. Any others go on.")
+        elif not isinstance(error, Halted):
+            raise error
+        elif self._workers is not None:
+            self._workers.halt(*error.args)
+        else:
+            for index in np.flatnonzero(self._storage.unfinished).tolist() or [lane.index]:
+                self.failures.setdefault(index, error.args[0])
+            self._waiting.clear()
 
 
-def _run_here(job: Job, progress: Progress) -> futures.Future:
-    future: futures.Future = futures.Future()
-    future.set_result(job.run(progress, LOCAL_SECONDS))
-    return future
-
-
-def _submit_pickled(executor: futures.Executor, job: Job) -> Any:
+def _may_be_slow(job: Job, x: np.ndarray) -> bool:
+    """Time a compiled density. Any other is taken for slow until its first calls tell."""
+    if not job.sampler.density.compiles:
+        return True
+    began = time.perf_counter()
     try:
-        pickled = cloudpickle.dumps(job)
-    except Exception as error:
-        raise TypeError(
-            f"The model cannot be sent to workers ({error}). Make its Ops and proposal picklable, "
-            "or use cores=1 without an executor."
-        ) from error
-    key = uuid.uuid4().hex
-    return lambda progress: executor.submit(run_pickled, key, pickled, progress, REMOTE_SECONDS)
+        job.evaluate(x)
+    except Exception:  # the chain will meet it again, and report it
+        return False
+    # The second call rules out a pause that was not the density's.
+    return time.perf_counter() - began > SLOW_SECONDS and job.evaluate(x).seconds > SLOW_SECONDS

@@ -31,7 +31,7 @@ def black_box(function: Callable[..., Any], shape: int | tuple[int, ...] = ()) -
     """
     if not callable(function):
         raise TypeError(
-            f"black_box takes the function itself, as in black_box(loglik)(theta); got {function!r}."
+            f"black_box takes the function itself, as in black_box(f)(theta); got {function!r}."
         )
     return _Call(function, tuple(np.atleast_1d(shape).astype(int).tolist()))
 

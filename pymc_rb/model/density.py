@@ -1,17 +1,21 @@
 """The model's log density as a function of a block's flat vector."""
 
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numba
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_rb.model.block import Block, Point
 from pymc_rb.model.graphs import (
     Compiled,
+    has_black_box,
     is_random,
     of_flat_vector,
     on_black_box,
@@ -19,52 +23,83 @@ from pymc_rb.model.graphs import (
 )
 from pymc_rb.model.native_density import NativeDensity
 
+RAISED = -sys.float_info.max
+"""Stands for the log density where it raised one of `reject_on`, so that these can be counted."""
+
+FAILED_AT = "The log density was being evaluated at "
+
 _native_failure = threading.local()
 
 
 class Density:
-    """Evaluates the log density, natively where the whole graph compiles with Numba."""
+    """Evaluates the log density, natively where the whole graph compiles with Numba.
 
-    def __init__(self, block: Block, point: Point, compile_kwargs: dict[str, Any]) -> None:
-        logp = block.model.logp()
-        if is_random(logp):
+    Otherwise the terms without a black box come first, and if they rule a point out the black
+    box is not called. `by_products` are graphs to compute along with the other terms.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        point: Point,
+        compile_kwargs: dict[str, Any],
+        reject_on: tuple[type[Exception], ...] = (),
+        by_products: Sequence[Any] = (),
+    ) -> None:
+        terms = block.model.logp(sum=False)
+        if is_random(*terms):
             raise ValueError(
                 "The model's log density is random (pm.Simulator or pm.Minibatch), so acceptance "
                 "probabilities, and every weight built on them, would be wrong. Use "
                 "pm.sample_smc for a Simulator, and the full data instead of a Minibatch."
             )
-        x, (logp,) = of_flat_vector(block, [logp.astype("float64")])
-        inputs = [x, *block.others]
+        self.block, self.compile_kwargs, self.reject_on = block, compile_kwargs, reject_on
         self._others = {variable.name: variable.dtype for variable in block.others}
-        self._size, self.compile_kwargs = block.size, compile_kwargs
         self._native: NativeDensity | None = None
         self._cells: list[Any] | None = None
-        self._data: list[Any] = []
+        self._gate: Compiled | None = None
 
         mode = compile_kwargs.get("mode")
-        self.compiles = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
+        is_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
+        self.compiles = is_numba and not by_products
         if self.compiles:
             try:
                 with on_black_box("error"):
-                    options = compile_kwargs | {"mode": mode or "NUMBA"}
-                    self._compiled = Compiled(block.model, inputs, logp, **options)
+                    self._compiled = self._compile(terms, mode=mode or "NUMBA")
                 self.condition_on(point)
             except (UserWarning, NotImplementedError, numba.NumbaError):
                 self.compiles = False
         if not self.compiles:
+            paid = [term for term in terms if has_black_box(term)] or terms
             with on_black_box("ignore"):
-                self._compiled = Compiled(block.model, inputs, logp, **compile_kwargs)
+                self._compiled = self._compile(paid, *by_products)
+                if len(paid) < len(terms):
+                    self._gate = self._compile([term for term in terms if term not in paid])
             self.condition_on(point)
 
     def __call__(self, x: np.ndarray) -> float:
         """Return the log density at x."""
-        if not self.compiles:
-            return self._in_python(x)
-        assert self._native is not None
-        logp = self._native(x)
-        if logp == np.inf:
-            self.raise_failure()
-        return logp
+        return self.evaluate(x)[0]
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
+        """Return the log density at x and, if it is finite, the by-products."""
+        if self.compiles:
+            assert self._native is not None
+            logp = self._native(x)
+            return self.raise_failure() if logp == np.inf else (logp, ())
+        try:
+            rest = 0.0 if self._gate is None else float(self._gate(x, *self._other_values)[0])
+            if not -np.inf < rest < np.inf:
+                return -np.inf, ()
+            # A copy, since a black box may keep or overwrite its argument.
+            logp, *by_products = self._compiled(x.copy(), *self._other_values)
+        except Exception as error:
+            return self._instead_of(error, x), ()
+        return float(logp) + rest, by_products
+
+    def by_products(self, x: np.ndarray) -> Sequence[np.ndarray]:
+        """Return the by-products at x, whatever the density is there."""
+        return self._compiled(x.copy(), *self._other_values)[1:]
 
     def expect(self, points: np.ndarray) -> None:
         """Hear that these rows will all be asked for, so that workers could start on them."""
@@ -93,37 +128,61 @@ class Density:
 
     def refresh(self) -> None:
         """Read the model's data."""
-        function = self._compiled.function
-        self._cells = [cell.storage for cell in function.input_storage[1 + len(self._others) :]]
+        functions = [part.function for part in (self._compiled, self._gate) if part is not None]
+        first = 1 + len(self._others)
+        self._cells = [cell.storage for f in functions for cell in f.input_storage[first:]]
         self._data = [cell[0] for cell in self._cells]
         if self.compiles:
             if self._native is None:
-                self._native = NativeDensity(function.vm.jit_fn, self._size, self._recover)
+                self._native = NativeDensity(functions[0].vm.jit_fn, self.block.size, self._recover)
             self._native.bind([*self._other_values, *self._data])
 
     def raise_failure(self) -> NoReturn:
         """Raise the exception that made the native function return +inf in this thread."""
         raise _native_failure.error
 
-    def _in_python(self, x: np.ndarray) -> float:
+    def describe(self, x: np.ndarray) -> str:
+        """Return the note for an error at x, with each variable's name and own scale."""
+        names = (rv.name for rv in self.block.model.free_RVs)
         try:
-            # A copy, since a black box may keep or overwrite its argument.
-            return float(self._compiled(x.copy(), *self._other_values))
-        except np.linalg.LinAlgError as error:
-            if raised_in_black_box(error):
-                raise
-            return np.nan
+            values = self._own_values(x, *self._other_values)
+        except Exception:  # a transform's bounds may come from the very black box that failed
+            return f"{FAILED_AT}{x.tolist()}, as PyMC samples {self.block.names}."
+        shown = (repr(v.tolist()) if v.size <= 100 else str(v) for v in map(np.asarray, values))
+        return FAILED_AT + ", ".join(map("{} = {}".format, names, shown)) + "."
+
+    @cached_property
+    def _own_values(self) -> Compiled:
+        model = self.block.model
+        x, values = of_flat_vector(self.block, model.replace_rvs_by_values(model.free_RVs))
+        return Compiled(model, [x, *self.block.others], values, mode="FAST_COMPILE")
+
+    def _compile(self, terms: list[Any], *more: Any, **options: Any) -> Compiled:
+        total = pt.sum([pt.sum(term) for term in terms]).astype("float64")
+        x, outputs = of_flat_vector(self.block, [total, *more])
+        options = self.compile_kwargs | options
+        return Compiled(self.block.model, [x, *self.block.others], outputs, **options)
+
+    def _instead_of(self, error: Exception, x: np.ndarray) -> float:
+        """Return the log density that an exception stands for, or raise it."""
+        if isinstance(error, np.linalg.LinAlgError) and not raised_in_black_box(error):
+            return np.nan  # Numba's answer to NaN, which other backends return
+        if isinstance(error, self.reject_on):
+            return RAISED
+        error.add_note(self.describe(x))
+        raise error
 
     def _recover(self, x: np.ndarray) -> float:
         assert self._native is not None
         try:
-            self._native.unguarded(x)
+            try:
+                self._native.unguarded(x)
+            except Exception as error:
+                return self._instead_of(error, x)
             raise RuntimeError(
                 f"The compiled log density failed at {x}, but not when tried again. "
                 'Pass mode="FAST_COMPILE" to see its error.'
             )
-        except np.linalg.LinAlgError:  # Numba's answer to NaN, where other backends return NaN
-            return np.nan
         except BaseException as error:  # nothing can be raised through C
             _native_failure.error = error
             return np.inf

@@ -1,5 +1,6 @@
 """Preparing and calling PyTensor graphs."""
 
+import os
 import threading
 import traceback
 import warnings
@@ -13,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -48,15 +50,22 @@ def is_black_box(op: Any) -> bool:
     return isinstance(op, FromFunctionOp) or (isinstance(op, Op) and not ours)
 
 
+def _runs_black_box(op: Any) -> bool:
+    if hasattr(op, "core_op") and _runs_black_box(op.core_op):
+        return True
+    return is_black_box(op) or has_black_box(*getattr(op, "inner_outputs", ()))
+
+
 def has_black_box(*outputs: Any) -> bool:
     """Return whether computing `outputs` runs an Op of the user's own, also within another Op."""
+    return any(v.owner is not None and _runs_black_box(v.owner.op) for v in ancestors(outputs))
 
-    def holds_one(op: Any) -> bool:
-        if hasattr(op, "core_op") and holds_one(op.core_op):
-            return True
-        return is_black_box(op) or has_black_box(*getattr(op, "inner_outputs", ()))
 
-    return any(v.owner is not None and holds_one(v.owner.op) for v in ancestors(outputs))
+def black_box_calls(*outputs: Any) -> int:
+    """Return how many calls of such Ops remain once equal ones are merged."""
+    merged = rewrite_graph(list(outputs), include=(), custom_rewrite=MergeOptimizer(), clone=True)
+    nodes = {variable.owner for variable in ancestors(merged)} - {None}
+    return sum(_runs_black_box(node.op) for node in nodes)
 
 
 def raised_in_black_box(error: BaseException) -> bool:
@@ -80,12 +89,12 @@ class Compiled:
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         with model:  # for its check_bounds
             self.function = pm.compile(inputs, outputs, **options)
-        self._lock = threading.Lock()
+        self._locks: dict[int, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         """Evaluate the outputs."""
         try:
-            with self._lock:
+            with self._locks.setdefault(os.getpid(), threading.Lock()):  # a fork may copy it held
                 return self.function(*arguments)
         except Exception as error:
             # PyTensor raises a copy, made from the original's message with hints appended.
@@ -98,4 +107,4 @@ class Compiled:
         return self.function
 
     def __setstate__(self, function: Any) -> None:
-        self.function, self._lock = function, threading.Lock()
+        self.function, self._locks = function, {}

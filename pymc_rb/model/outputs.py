@@ -1,40 +1,67 @@
 """The variables to store, as functions of a block's flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_rb.model.block import Block
-from pymc_rb.model.graphs import Compiled, is_random, of_flat_vector, on_black_box
+from pymc_rb.model.density import Density
+from pymc_rb.model.graphs import (
+    Compiled,
+    black_box_calls,
+    has_black_box,
+    is_random,
+    of_flat_vector,
+    on_black_box,
+)
 
 Arrays = dict[str, np.ndarray]
 
 
 class Outputs:
-    """Computes the variables to store, Deterministics included, from positions."""
+    """Computes the posterior's variables and pointwise log likelihoods, keyed "group/name".
 
-    def __init__(self, block: Block, names: Sequence[str], compile_kwargs: dict[str, Any]) -> None:
-        self.block, self.names = block, list(names)
-        by_name = {variable.name: variable for variable in block.model.unobserved_value_vars}
-        self._derived = [name for name in names if name not in block.names]
-        if self._derived:
-            x, outputs = of_flat_vector(block, [by_name[name] for name in self._derived])
-            if is_random(*outputs):
-                raise ValueError(
-                    "A Deterministic draws random numbers, which pymc_rb.sample cannot reproduce. "
-                    "Leave it out with var_names= and use pm.sample_posterior_predictive for it."
-                )
+    Those that need only black-box calls which the density makes anyway are its `by_products`.
+    """
+
+    def __init__(self, density: Density, names: Sequence[str], observed: Sequence[Any]) -> None:
+        block = self.block = density.block
+        model = block.model
+        by_name = {variable.name: variable for variable in model.unobserved_value_vars}
+        graphs = {f"posterior/{name}": by_name[name] for name in names if name not in block.names}
+        graphs |= {f"log_likelihood/{rv.name}": model.logp([rv], sum=False)[0] for rv in observed}
+        self.keys = list(dict.fromkeys([*(f"posterior/{name}" for name in names), *graphs]))
+        if graphs and is_random(*graphs.values()):
+            raise ValueError(
+                "A Deterministic draws random numbers, which pymc_rb.sample cannot reproduce. "
+                "Leave it out with var_names= and use pm.sample_posterior_predictive for it."
+            )
+        self._paid = [
+            key for key, graph in graphs.items() if has_black_box(graph) and not density.compiles
+        ]
+        if self._paid:
+            logp = model.logp()
+            calls = black_box_calls(logp)
+            self._paid = [key for key in self._paid if black_box_calls(logp, graphs[key]) == calls]
+        self.by_products = [graphs.pop(key) for key in self._paid]
+        self._own = list(graphs)
+        if graphs:
+            x, outputs = of_flat_vector(block, list(graphs.values()))
             with on_black_box("ignore"):
-                self._compiled = Compiled(block.model, [x], outputs, **compile_kwargs)
+                self._compiled = Compiled(model, [x], outputs, **density.compile_kwargs)
 
-    def __call__(self, positions: np.ndarray) -> Arrays:
-        """Return each variable with a row per position. Repeated positions cost nothing."""
-        values = self.block.unflatten(positions)
-        if self._derived:
-            is_new = np.append(True, (positions[1:] != positions[:-1]).any(axis=1))
-            results = [self._compiled(x.copy()) for x in positions[is_new]]
-            rows = np.cumsum(is_new) - 1
-            for name, distinct in zip(self._derived, zip(*results, strict=True), strict=True):
-                values[name] = np.array(distinct)[rows]
-        return {name: values[name] for name in self.names}
+    def __call__(
+        self, positions: np.ndarray, by_products: Callable[[np.ndarray], Sequence[np.ndarray]]
+    ) -> Arrays:
+        """Return each output with a row per position. Repeated positions cost nothing."""
+        values = {f"posterior/{name}": v for name, v in self.block.unflatten(positions).items()}
+        is_new = np.append(True, (positions[1:] != positions[:-1]).any(axis=1))
+        rows = np.cumsum(is_new) - 1
+        for keys, compute in ((self._paid, by_products), (self._own, self._compute)):
+            if keys:
+                results = zip(*map(compute, positions[is_new]), strict=True)
+                values |= {key: np.array(r)[rows] for key, r in zip(keys, results, strict=True)}
+        return {key: values[key] for key in self.keys}
+
+    def _compute(self, x: np.ndarray) -> Sequence[np.ndarray]:
+        return self._compiled(x.copy())

@@ -125,12 +125,10 @@ class Learning(DataClassState):
 
     def _draw_round(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> None:
         assert self.maps is not None
-        # Light modes get more than their share, so that they are learnt too.
-        weights = np.exp(self.maps.log_weight) + 0.2 / len(self.maps.log_weight)
-        q = self.maps._replace(log_weight=normalised(np.log(weights)), defensive=SCOUTING)
+        q = _defended(self.maps, SCOUTING)
         count = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
         count = int(
-            count * math.sqrt(len(weights)) * min(1.3 ** len(self.rounds), max(2, 600 / count))
+            count * math.sqrt(len(q.log_weight)) * min(1.3 ** len(self.rounds), max(2, 600 / count))
         )
         points = q.draw(rng, count)
         logp = sampler.evaluate(chain, points)
@@ -150,7 +148,7 @@ class Learning(DataClassState):
     def _judge_and_refit(self, chain: Chain, rng: np.random.Generator) -> None:
         assert self.maps is not None
         size, fresh = len(chain.x), slice(-self.counts[-1], None)
-        judged = self.maps._replace(defensive=DEFENSIVE)
+        judged = _defended(self.maps, DEFENSIVE)
         log_ratio = self.logp[fresh] - self.rounds[-1].logpdf(self.points[fresh])
         efficiency = self._efficiency(judged, fresh, log_ratio)
         # Noise costs the walk and q alike.
@@ -175,7 +173,7 @@ class Learning(DataClassState):
             return
         drawn = slice(-sum(self.counts), None)
         log_ratio = (self.logp - self.log_sampling + math.log(sum(self.counts)))[drawn]
-        rivals = [self.maps._replace(defensive=DEFENSIVE)] + [judged] * best_so_far
+        rivals = [_defended(self.maps, DEFENSIVE)] + [judged] * best_so_far
         rivals += [] if chain.learned is None else [chain.learned.maps]
         scores = [self._efficiency(q, drawn, log_ratio) for q in rivals]
         worth = min(max(scores), max(self.efficiencies)) / blur
@@ -213,6 +211,12 @@ class Learning(DataClassState):
         self.wanted = max(2 * self.wanted, sum(self.counts))
         self.trails, self.maps = [[] for _ in self.climbers], None
         self.rounds, self.counts, self.efficiencies, self.progress = [], [], [], []
+
+
+def _defended(maps: Maps, share: float) -> Maps:
+    """Return the proposal with heavy tails, and light modes that get more than their mass."""
+    weights = np.exp(maps.log_weight) + share / len(maps.log_weight)
+    return maps._replace(log_weight=normalised(np.log(weights)), defensive=share)
 
 
 def _walk(sampler: Sampler, moves: int, climber: Chain) -> np.ndarray:

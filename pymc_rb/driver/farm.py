@@ -1,0 +1,158 @@
+"""Spreading single evaluations of a slow density over more workers than there are chains.
+
+The chains then run in the driver. A call that a chain waits for is sent at once. Calls that it
+will need are sent as workers fall free. An executor does not say how many workers it has, so the
+number in flight grows until tasks begin to queue, as a TCP window does.
+"""
+
+import heapq
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_rb.driver.failures import WorkerDied
+from pymc_rb.driver.ledger import SLOW_SECONDS, Evaluation, Ledger
+from pymc_rb.driver.workers import Workers
+
+MOST_DEATHS = 3  # at one point, before its chain fails
+SLOWEST_IN_SEGMENTS = 0.01  # seconds a call; beyond it a piece of warm-up is too much to lose
+QUEUED = 0.3  # a wait of this share of a call shows that no worker was free
+
+
+@dataclass
+class _Call:
+    x: np.ndarray
+    note: Callable[[np.ndarray, Evaluation], int | None]
+    result: Future = field(default_factory=Future)
+    sent: bool = False
+    deaths: int = 0
+
+
+class Farm:
+    """The queue of all chains' calls."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers, self.window = workers, 2.0
+        self._lock, self._order = threading.Lock(), itertools.count()
+        self._waiting: list[tuple[int, int, _Call]] = []
+        self._in_flight = self._finished = 0
+        self._latency = SLOWEST_IN_SEGMENTS
+        self._seconds = 0.0
+
+    def is_worth(self, seconds_per_call: float) -> bool:
+        """Return whether calls of that cost repay their trips."""
+        return seconds_per_call > min(max(2 * self._latency, SLOW_SECONDS), SLOWEST_IN_SEGMENTS)
+
+    def queue(self, calls: list[_Call]) -> None:
+        """Add calls in the order of need. Those of different chains take turns."""
+        with self._lock:
+            for rank, call in enumerate(calls, self._finished):
+                heapq.heappush(self._waiting, (rank, next(self._order), call))
+        self._fill()
+
+    def wait_for(self, call: _Call) -> tuple[int | None, Evaluation]:
+        """Send a call now, unless it is on its way, and return its result."""
+        with self._lock:
+            unsent, call.sent = not call.sent, True
+            self._in_flight += unsent
+        if unsent:
+            self._send(call)
+        return self.workers.result(call.result)
+
+    def _fill(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting or self._in_flight >= self.window:
+                    return
+                call = heapq.heappop(self._waiting)[-1]
+                if call.sent:
+                    continue
+                call.sent, self._in_flight = True, self._in_flight + 1
+            self._send(call)
+
+    def _send(self, call: _Call) -> None:
+        arrived = partial(self._arrived, call, time.perf_counter())
+        self.workers.submit("evaluate", call.x).add_done_callback(arrived)
+
+    def _arrived(self, call: _Call, sent_at: float, future: Future) -> None:
+        error = future.exception()
+        if isinstance(error, WorkerDied) and (deaths := call.deaths + 1) < MOST_DEATHS:
+            call.deaths = deaths
+            return self._send(call)
+        with self._lock:
+            if error is None:
+                self._steer(time.perf_counter() - sent_at, future.result().seconds)
+            self._in_flight, self._finished = self._in_flight - 1, self._finished + 1
+        if not self.workers.halted.is_set():
+            self._fill()
+        if error is None:
+            call.result.set_result((call.note(call.x, future.result()), future.result()))
+        else:
+            call.result.set_exception(error)
+
+    def _steer(self, round_trip: float, seconds: float) -> None:
+        self._latency = min(self._latency, round_trip - seconds)
+        self._seconds += (seconds - self._seconds) / min(self._finished + 1, 20)
+        if round_trip - seconds > 3 * self._latency + QUEUED * self._seconds:
+            self.window = max(self.window - 0.5, 2.0)
+        elif self._in_flight >= self.window - 1:
+            self.window += 1
+
+
+class FarmedLedger(Ledger):
+    """A ledger whose calls go to a farm."""
+
+    def __init__(self, job: Any, journal: Any, farm: Farm) -> None:
+        super().__init__(job, journal)
+        self._farm, self._expected = farm, dict[bytes, _Call]()
+
+    @property
+    def horizon(self) -> int:  # type: ignore[override]
+        """Enough for the workers to go on while the chain waits for a step of its walk."""
+        return self.slow * max(int(8 * self._farm.window), 32)
+
+    @property
+    def misplaced(self) -> bool:  # type: ignore[override]
+        """Whether calls have turned out cheap."""
+        return self.slow and not self._farm.is_worth(self.seconds_per_call or np.inf)
+
+    @property
+    def in_credit(self) -> bool:
+        """Whether it holds or awaits calls that are not yet used."""
+        return super().in_credit or bool(self._expected)
+
+    def expect(self, points: np.ndarray) -> None:
+        """Queue the points that are not yet paid for."""
+        keys = {x.tobytes(): x for x in points}
+        new = {
+            key: _Call(x.copy(), self._note)
+            for key, x in keys.items()
+            if key not in self._expected and key not in self._replays
+        }
+        self._expected.update(new)
+        self._farm.queue(list(new.values()))
+
+    def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """Apply a function in a thread per item."""
+        with ThreadPoolExecutor(len(items)) as threads:
+            return list(threads.map(function, items))
+
+    def abandon(self) -> None:
+        """Withdraw the calls that have not been sent."""
+        for call in self._expected.values():
+            call.sent = True
+
+    def _pay(self, x: np.ndarray) -> tuple[int | None, Evaluation]:
+        call = self._expected.pop(x.tobytes(), None) or _Call(x.copy(), self._note)
+        try:
+            return self._farm.wait_for(call)
+        except WorkerDied as error:
+            error.add_note(self._job.sampler.density.describe(x))
+            raise

@@ -1,0 +1,112 @@
+"""One chain's account of a density that is paid for, so that no call is paid twice."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SLOW_SECONDS = 1e-3
+"""From this cost of a call on, it is worth a trip to a worker or a line in a checkpoint."""
+
+
+class Evaluation(NamedTuple):
+    """What one call of the density gave, and how long it took."""
+
+    logp: float
+    by_products: Sequence[np.ndarray]
+    seconds: float
+
+
+class Ledger:
+    """Stands in for a `Density`. It keeps by-products, and replays calls made before a restart.
+
+    Each log density is used once, as a noisy one must be drawn anew for a new visit. `journal`
+    hears of every slow call and returns a number for it; `spent` collects those that were used.
+    """
+
+    compiles = False
+    slow = True  # as far as the scheduler knows
+    horizon = 0  # how many moves ahead of the chain it would like to hear of
+    misplaced = False  # whether the chain would now run faster elsewhere
+
+    def __init__(
+        self, job: Any, journal: Callable[[np.ndarray, Evaluation], int | None] | None = None
+    ) -> None:
+        self._job, self._journal = job, journal
+        self._replays: dict[bytes, deque[tuple[int, Evaluation]]] = defaultdict(deque)
+        self._by_products: dict[bytes, Sequence[np.ndarray]] = {}
+        self.spent: list[int] = []
+        self._calls, self._seconds = 0, 0.0
+
+    def __call__(self, x: np.ndarray) -> float:
+        """Return the log density at x."""
+        key = x.tobytes()
+        if key in self._replays:
+            number: int | None
+            number, evaluation = self._replays[key].popleft()
+            if not self._replays[key]:
+                del self._replays[key]
+        else:
+            number, evaluation = self._pay(x)
+            self._calls, self._seconds = self._calls + 1, self._seconds + evaluation.seconds
+        if number is not None:
+            self.spent.append(number)
+        if evaluation.by_products:
+            self._by_products[key] = evaluation.by_products
+        return evaluation.logp
+
+    def by_products(self, x: np.ndarray) -> Sequence[np.ndarray]:
+        """Return the by-products at x, which are nearly always at hand."""
+        key = x.tobytes()
+        if key not in self._by_products:
+            self._by_products[key] = self._job.sampler.density.by_products(x)
+        return self._by_products[key]
+
+    def expect(self, points: np.ndarray) -> None:
+        """As for `Density`."""
+
+    def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """As for `Density`."""
+        return [function(item) for item in items]
+
+    def abandon(self) -> None:
+        """Withdraw the expected calls that have not begun."""
+
+    def replay(self, number: int, x: np.ndarray, evaluation: Evaluation) -> None:
+        """Hold a journal's line ready for when x is asked for."""
+        self._replays[x.tobytes()].append((number, evaluation))
+
+    @property
+    def in_credit(self) -> bool:
+        """Whether it holds calls that were paid for and not yet used."""
+        return bool(self._replays)
+
+    @property
+    def seconds_per_call(self) -> float | None:
+        """The mean cost of the calls since `open`."""
+        return self._seconds / self._calls if self._calls else None
+
+    def open(self, by_products: list[tuple[np.ndarray, Sequence[np.ndarray]]]) -> None:
+        """Begin a segment, with what `keep_only` returned after the last."""
+        self._by_products = {x.tobytes(): values for x, values in by_products}
+        self._calls, self._seconds = 0, 0.0
+
+    def keep_only(
+        self, x: np.ndarray, latest: int
+    ) -> list[tuple[np.ndarray, Sequence[np.ndarray]]]:
+        """Forget the by-products but at x and at the latest points, and return those."""
+        keys = [x.tobytes(), *list(self._by_products)[-latest:]]
+        self._by_products = {
+            key: self._by_products[key] for key in keys if key in self._by_products
+        }
+        return [(np.frombuffer(key), values) for key, values in self._by_products.items()]
+
+    def _pay(self, x: np.ndarray) -> tuple[int | None, Evaluation]:
+        evaluation = self._job.evaluate(x)
+        return self._note(x, evaluation), evaluation
+
+    def _note(self, x: np.ndarray, evaluation: Evaluation) -> int | None:
+        if self._journal is None or evaluation.seconds < SLOW_SECONDS:
+            return None
+        return self._journal(x.copy(), evaluation)

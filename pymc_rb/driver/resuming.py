@@ -1,0 +1,110 @@
+"""Telling whether a checkpoint is of the run that is asked for, and taking it up."""
+
+import copy
+import hashlib
+import itertools
+from typing import Any
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+
+from pymc_rb.driver.checkpoint import Checkpoint
+from pymc_rb.driver.storage import Storage
+from pymc_rb.model.density import RAISED
+
+CHECKED_POINTS = 3
+TOLERANCE = 1e-6  # of a log density: far above what another compilation changes
+
+
+def resume(checkpoint: Checkpoint, storage: Storage, seeded: bool) -> None:
+    """Load what was saved into a fresh `storage`, or refuse and leave the file as it is."""
+    settings = _settings(storage, seeded)
+    saved = checkpoint.settings or settings
+    if differing := [name for name in settings | saved if settings.get(name) != saved.get(name)]:
+        values = [
+            name
+            if "digest" in str(saved.get(name))
+            else f"{name} ({saved.get(name)} then, {settings.get(name)} now)"
+            for name in differing[:4]
+        ]
+        raise _refusal(checkpoint, f"differs from this call in {', '.join(values)}")
+    for chain, segment in checkpoint.segments():
+        storage.add(chain, segment)
+    _check_density(checkpoint, storage)
+    checkpoint.begin(settings, storage.bytes_to_come)
+
+
+def _refusal(checkpoint: Checkpoint, problem: str) -> ValueError:
+    return ValueError(
+        f"The run in the checkpoint {checkpoint.path} {problem}. The file is unchanged. Repeat the "
+        "original call to continue it, or choose another path to start afresh."
+    )
+
+
+def _digest(values: Any) -> str:
+    # Single precision hides the last bits, which may differ between machines.
+    array = np.asarray(values)
+    data = (
+        array.astype(np.float32).tobytes() if array.dtype.kind in "biuf" else repr(values).encode()
+    )
+    return f"digest {hashlib.sha256(data).hexdigest()[:16]} of {array.shape}"
+
+
+def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
+    job, first = storage.job, storage.progress[0]
+    sampler, block = job.sampler, job.sampler.block
+    model, move, planner = block.model, sampler.move, sampler.planner
+    rng, proposal = np.random.default_rng(0), np.zeros(block.size)
+    steps = move.draw(rng, 8, move.untuned(), job.limits).moves.step
+    if propose := move.proposer(rng):
+        propose(first.start, proposal)
+    data = {
+        v.name: v.get_value() for v in model.named_vars.values() if isinstance(v, SharedVariable)
+    }
+    data |= {
+        rv.name: model.rvs_to_values[rv].data
+        for rv in model.observed_RVs
+        if hasattr(model.rvs_to_values[rv], "data")
+    }
+    seed = copy.deepcopy(first.rng).random(4)
+    return {
+        "the model's variables": [
+            f"{n}{list(s)}" for n, s in zip(block.names, block.shapes, strict=True)
+        ],
+        **{f"the data {name!r}": _digest(values) for name, values in data.items()},
+        "the variables stored": job.outputs.keys,
+        "chains": len(storage.progress),
+        "tune": job.tune,
+        "discard_tuned_samples": not job.keep_tuning,
+        "random_seed": _digest(seed) if seeded else None,
+        "initvals": _digest([p.start for p in storage.progress]) if seeded else None,
+        "k": sampler.k,
+        "control_variate": sampler.control_variate,
+        "learn_proposal": bool(planner and planner.learns),
+        "explore": bool(planner and planner.starts),
+        "reject_on": sorted(kind.__name__ for kind in sampler.density.reject_on),
+        "tune_interval": getattr(move, "interval", None),
+        "the proposal": _digest([*steps, proposal]),
+    }
+
+
+def _check_density(checkpoint: Checkpoint, storage: Storage) -> None:
+    """Evaluate a few saved points again."""
+    job, chains = storage.job, [p.chain for p in storage.progress if p.chain is not None]
+    lines = (line for chain in range(len(storage.progress)) for line in checkpoint.journal(chain))
+    points = itertools.chain(((c.x, c.logp) for c in chains), ((x, e.logp) for _, x, e in lines))
+    noise = max((chain.noise.sd for chain in chains), default=0.0)
+    for x, then in itertools.islice((p for p in points if RAISED < p[1] < np.inf), CHECKED_POINTS):
+        now = job.evaluate(x).logp
+        if not abs(now - then) <= TOLERANCE * (1 + 1e-3 * abs(then)):
+            # Noise that the run had not yet measured shows in a repeat.
+            noise = noise or 3 * abs(job.evaluate(x).logp - now)
+            if not abs(now - then) <= noise * (noise + 8):
+                problem = f"a log density of {then:.9g} where this model has {now:.9g}"
+                raise _refusal(
+                    checkpoint, f"had {problem}, so the likelihood, a prior or the data differ"
+                )
+    for position, stored in [] if noise else storage.last_draws()[:1]:
+        for key, values in job.outputs(position[None], job.sampler.density.by_products).items():
+            if not np.allclose(values[0], stored[key], 1e-5, equal_nan=True):
+                raise _refusal(checkpoint, f"computed {key.partition('/')[2]!r} in another way")
