@@ -37,18 +37,21 @@ class BlackBox:
         size, parts = len(self.centre), []
         for start in self.modes:
             fit = optimize.minimize(lambda x: -self.logp(x[None])[0], start)
-            parts.append(stats.multivariate_t(start, fit.hess_inv, df=4))
-        for power in (14, 15, 16, 21 - (len(parts) > 1)):
+            shape = fit.hess_inv + np.diag(self.scale / 20) ** 2  # BFGS's may be far too thin
+            parts.append(stats.multivariate_t(start, shape, df=4))
+        for power in (15, 15, 15, 16, 21 - (len(parts) > 1)):
             noise = targets.sobol_normal(size + 1, power)
             noise = noise[:, 1:] / np.sqrt(stats.chi2.ppf(special.ndtr(noise[:, :1]), 4) / 4)
             points = np.concatenate([t.loc + noise @ np.linalg.cholesky(t.shape).T for t in parts])
             each = special.log_softmax(logs := np.array([t.logpdf(points) for t in parts]), axis=0)
             log_ratio = self.logp(points) - special.logsumexp(logs, axis=0) + np.log(len(parts))
             weights = special.softmax(log_ratio)
+            effective = 1 / (weights**2).sum()
             parts = [
                 stats.multivariate_t(np.average(points, 0, w), np.cov(points.T, aweights=w), df=4)
                 for w in weights * np.exp(each)
             ]
+        assert effective > 50_000, "the truth is too noisy"
         evidence = special.logsumexp(log_ratio) - np.log(len(points))
         return targets.truth_from(points, weights) | {"log_evidence": evidence}
 
