@@ -1,12 +1,18 @@
-"""Checking `RBMetropolis`'s arguments, and turning them into a proposal."""
+"""Checking `RBMetropolis`'s arguments, and turning them into a sampler."""
 
 import numbers
-from typing import Any
+import warnings
+from typing import Any, cast
 
 import numpy as np
 from pymc.step_methods import metropolis
 
+from pymc_rb.chain.columns import Columns
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.sweep_sampler import SweepSampler, sweep_fields
 from pymc_rb.model.block import Block, Kind
+from pymc_rb.model.density import Density
+from pymc_rb.model.elementwise import add_elementwise
 from pymc_rb.model.families import family
 from pymc_rb.model.prior_starts import PriorStarts
 from pymc_rb.moves.base import Move
@@ -14,6 +20,7 @@ from pymc_rb.moves.custom import Custom
 from pymc_rb.moves.independent import Independent
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.moves.random_walk import RandomWalk
+from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.moves.walk_tuning import Scales
 from pymc_rb.warmup.plan import Planner
 
@@ -107,6 +114,25 @@ def random_walk(
     factor = scaling[:, None] * root
     scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
     return RandomWalk(block, joint, scales, noise, interval)
+
+
+def sampler(density: Density, move: Move, *settings: Any) -> Sampler:
+    """Return a sampler whose draw is a sweep if the move has many integers to step one by one."""
+    block, sites = density.block, getattr(move, "sites", ())
+    if len(sites) < LEAST_ELEMENTS:
+        return Sampler(block, density, move, Columns(block), *settings)
+    groups = add_elementwise(density)
+    sweep = Sweep(cast(RandomWalk, move), [group.coordinates for group in groups])
+    if not density.compiles:
+        warnings.warn(
+            f"Each draw is a sweep over {len(sites):,} discrete elements, at about {sweep.cost:,} "
+            "calls of the likelihood, and so is each tuning draw. If that is slow, ask for fewer, "
+            "or write the terms that hold those elements in PyTensor, outside the black box.",
+            UserWarning,
+            stacklevel=3,
+        )
+    columns = Columns(block, sweep_fields(block))
+    return SweepSampler(block, density, sweep, columns, *settings, groups=tuple(groups))  # type: ignore[misc]
 
 
 def planner(block: Block, explore: bool, learn_proposal: bool) -> Planner | None:

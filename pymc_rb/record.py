@@ -23,6 +23,7 @@ class MoveKind(IntEnum):
     STEP = 0  # any proposal that depends on the state
     INDEPENDENT = 1  # from a distribution of the user's
     LEARNED = 2
+    SWEEP = 3
 
 
 SCALARS: dict[str, type] = {
@@ -64,8 +65,19 @@ def block_suffix(names: Iterable[str]) -> str:
 
 
 def stat_name(field: str, suffix: str = "") -> str:
-    """Return a field's name in ``sample_stats``. The weight belongs to no one block."""
-    return PREFIX + field + ("" if field == "weight" else suffix)
+    """Return a field's name in ``sample_stats``. Some belong to no one block."""
+    return PREFIX + field + ("" if field == "weight" or "__" in field else suffix)
+
+
+def element_fields(variable: str) -> tuple[str, str, str]:
+    """Return a swept variable's fields: its other values' offsets and chances, and a checksum."""
+    return f"offset__{variable}", f"chance__{variable}", f"check__{variable}"
+
+
+def checksum(values: np.ndarray) -> np.ndarray:
+    """Return a number per row of whole numbers that changes if they are altered or reordered."""
+    weights = (np.arange(1, values.shape[-1] + 1) ** 2 * 7919) % 65_521 + 1
+    return (values.astype(np.int64, copy=False) @ weights).astype(np.float64)
 
 
 def common_part(lengths: np.ndarray) -> tuple[np.ndarray, int]:
@@ -115,7 +127,19 @@ class Record:
         # Runs that were cut before joining may be numbered on, but then the chain jumps.
         ended = np.where(self.accepted, self.proposal_logp, self.logp)[:, :-1]
         jumps = (steps == 1) & (ended != self.logp[:, 1:]) & ~self.beside[:, 1:]
-        return (steps < 1) | jumps
+        return (steps < 1) | (jumps & (not self.swept))
+
+    @property
+    def swept(self) -> bool:
+        """Whether a draw is a sweep. Then `position` holds only the continuous coordinates."""
+        return bool(self.move[0, 0] == MoveKind.SWEEP)
+
+    @property
+    def monitored(self) -> np.ndarray:
+        """The series whose mixing speaks for the block. For labels, the log density stands in."""
+        if self.swept and np.ptp(self.logp):
+            return np.concatenate([self.position, self.logp[..., None]], axis=-1)
+        return self.position
 
     @property
     def consecutive(self) -> np.ndarray:

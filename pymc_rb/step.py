@@ -14,7 +14,6 @@ from pymc.step_methods.state import DataClassState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_rb import arguments
-from pymc_rb.chain.columns import Columns
 from pymc_rb.chain.notices import enough_moves, warn_if_frozen, warn_if_noisy, warn_of_rejections
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
@@ -58,6 +57,9 @@ class RBMetropolisState(StepMethodState):
 
 class RBMetropolis(pm.Metropolis):
     """Metropolis that records what `pymc_rb.summary` needs for far more precise estimates.
+
+    With ten or more discrete elements, a draw is a sweep over all of them. Otherwise it is one
+    proposal for all of `vars`.
 
     Parameters
     ----------
@@ -173,9 +175,7 @@ class RBMetropolis(pm.Metropolis):
         density = Density(block, point, compile_kwargs, reject_on)
         is_default_walk = tune and proposal is None and proposal_dist is None
         planner = arguments.planner(block, explore, learn_proposal) if is_default_walk else None
-        self._sampler = Sampler(
-            block, density, source, Columns(block), k, bool(control_variate), planner
-        )
+        self._sampler = arguments.sampler(density, source, k, bool(control_variate), planner)
         self._sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
         ArrayStepShared.__init__(self, block.variables, {}, blocked=True, rng=rng)
@@ -314,7 +314,7 @@ class RBMetropolis(pm.Metropolis):
         run.ready.reverse()
 
     def _say_beside(self) -> None:
-        if not self._said_beside:
+        if not self._said_beside and self._sampler.has_xi:
             self._said_beside = True
             warnings.warn(_BESIDE, UserWarning, stacklevel=3)
 

@@ -15,12 +15,13 @@ _STOCK = ("accept", "accepted", "scaling")
 class Columns:
     """The names, dtypes and shapes under which one block's record is stored."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, more: dict[str, tuple[Any, list[int]]] | None = None) -> None:
+        """`more` replaces the three vectors that record a single proposal."""
         suffix = record.block_suffix(block.names) if block.others else ""
         fields: dict[str, tuple[Any, list[int]]] = {
-            **{field: (dtype, []) for field, dtype in record.SCALARS.items()},
-            **{field: (np.float64, [block.size]) for field in record.VECTORS},
+            f: (dtype, []) for f, dtype in record.SCALARS.items()
         }
+        fields |= {f: (np.float64, [block.size]) for f in record.VECTORS} if more is None else more
         self._names = {field: record.stat_name(field, suffix) for field in fields}
         self.dtypes_shapes = {self._names[field]: layout for field, layout in fields.items()}
         self.dtypes_shapes |= {name: (np.float64, []) for name in _STOCK}

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 from pymc_rb.approximation.triangular import log_density
-from pymc_rb.chain import kernel
+from pymc_rb.chain import kernel, sweep_kernel
 from pymc_rb.compiling import compiled
 
 
@@ -53,5 +53,6 @@ def _learned_log_q(maps, y):  # type: ignore[no-untyped-def]
 
 
 walk = compiled(kernel.walk)
+sweep = compiled(sweep_kernel.sweep)
 weigh = compiled(kernel.weigh)
 evaluate_rows = compiled(kernel.evaluate_rows)

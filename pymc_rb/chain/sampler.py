@@ -38,6 +38,8 @@ class Sampler:
     control_variate: bool
     planner: Any = None  # of a whole model's warm-up: see `warmup.plan`
 
+    has_xi = True
+
     @property
     def runs_compiled(self) -> bool:
         """Whether the kernel can run compiled: neither the density nor the proposal is Python."""
@@ -95,8 +97,7 @@ class Sampler:
         if not tuning and not chain.draws:
             self._end_tuning(chain)
         if chain.plan is not None:
-            rows = standing_rows(chain, self.planner.advance(self, chain, count))
-            drawn = rows["position"]
+            drawn, rows = self._standing(chain, self.planner.advance(self, chain, count))
         else:
             drawn, rows = self._draw(chain, count, tuning)
         rows["scaling"] = np.full(len(drawn), self.move.typical_step(chain.tuned))
@@ -156,6 +157,10 @@ class Sampler:
             return rows["position"], rows
         return np.where(rows["accepted"][:, None], rows["proposal"], rows["position"]), rows
 
+    def _standing(self, chain: Chain, count: int) -> tuple[np.ndarray, Rows]:
+        rows = standing_rows(chain, count)
+        return rows["position"], rows
+
     def _probe(self, chain: Chain, x: np.ndarray) -> float:
         # A black box need not cope where no proposal goes.
         return self.evaluate(chain, x[None], tolerant=True)[0]
@@ -194,11 +199,14 @@ class Sampler:
             chain.learned.mix_into(stream.batch, stream.rng)
 
     def _learn(self, chain: Chain, path: Path) -> None:
-        """Note a stretch of tuning moves, and adapt if it ends their batch."""
+        """Note a stretch of tuning moves. `_adapt` acts on them at the end of their batch."""
         last = np.arange(chain.stride, len(path.logp), chain.stride)
         ends = np.where(path.accepted[last - 1], last, path.source[last - 1])
         acceptance = np.minimum(path.acceptance * chain.noise.allowance, 1.0)
         chain.lessons.append((acceptance, path.point[ends], path.point[last], path.logp[last]))
+        self._adapt(chain)
+
+    def _adapt(self, chain: Chain) -> None:
         if not chain.main.left:
             lessons = map(np.concatenate, zip(*chain.lessons, strict=True))
             chain.tuning.learn(self.move, chain.limits, chain.main.batch, *lessons)

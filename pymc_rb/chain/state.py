@@ -8,7 +8,6 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_rb.chain.noise import Noise
 from pymc_rb.model.block import Limits
-from pymc_rb.moves.base import Batch
 from pymc_rb.moves.learned import Learned
 from pymc_rb.record import TUNING, VERSION, Rows
 
@@ -18,15 +17,15 @@ class Stream(DataClassState):
     """A source of moves, and how much of its current batch is spent."""
 
     rng: np.random.Generator
-    batch: Batch | None = None
+    batch: Any = None  # of moves or of sweeps
     used: int = 0
 
     @property
     def left(self) -> int:
         """The number of moves not yet spent."""
-        return 0 if self.batch is None else len(self.batch.target) - self.used
+        return 0 if self.batch is None else self.batch.size - self.used
 
-    def ahead(self, count: int) -> Batch:
+    def ahead(self, count: int) -> Any:
         """Return the next moves, without spending them."""
         assert self.batch is not None
         return self.batch.part(self.used, self.used + count)
@@ -47,6 +46,8 @@ class Chain(DataClassState):
     plan: Any = None
     learned: Learned | None = None
     given: bool = False  # for a climber: whether it set out from the user's start
+    favoured: bool = False  # for a climber: whether it is on the hill of the user's start
+    heights: list[float] = field(default_factory=list)  # a climber's latest log densities
     noise: Noise = field(default_factory=Noise)
     logp: float = -np.inf
     log_q: float = np.nan

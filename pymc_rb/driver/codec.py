@@ -18,14 +18,15 @@ from pymc_rb.driver.job import Progress
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import Batch, Moves
 from pymc_rb.moves.learned import Learned
+from pymc_rb.moves.sweep import Sweeps, SweepTuning
 from pymc_rb.moves.walk_tuning import Scales, WalkTuning
 from pymc_rb.warmup.learning import Learning
 from pymc_rb.warmup.newton import Newton
 from pymc_rb.warmup.plan import Plan
 from pymc_rb.warmup.search import Search
 
-_CHAIN = Progress, Chain, Stream, Noise, Limits, Batch, Moves, Scales, Learned, Maps
-_WARM_UP = WalkTuning, Plan, Search, Newton, Learning
+_CHAIN = Progress, Chain, Stream, Noise, Limits, Batch, Moves, Scales, Learned, Maps, Sweeps
+_WARM_UP = WalkTuning, SweepTuning, Plan, Search, Newton, Learning
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_CHAIN, *_WARM_UP)}
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 

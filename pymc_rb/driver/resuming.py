@@ -55,7 +55,8 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
     sampler, block = job.sampler, job.sampler.block
     model, move, planner = block.model, sampler.move, sampler.planner
     rng, proposal = np.random.default_rng(0), np.zeros(block.size)
-    steps = move.draw(rng, 8, move.untuned(), job.limits).moves.step
+    steps = move.draw(rng, 8, move.untuned(), job.limits)
+    steps = getattr(steps, "moves", steps).step
     if propose := move.proposer(rng):
         propose(first.start, proposal)
     data = {
@@ -84,7 +85,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "explore": bool(planner and planner.starts),
         "reject_on": sorted(kind.__name__ for kind in sampler.density.reject_on),
         "tune_interval": getattr(move, "interval", None),
-        "the proposal": _digest([*steps, proposal]),
+        "the proposal": _digest(np.append(steps, proposal)),
     }
 
 

@@ -62,7 +62,7 @@ class Storage:
             if all(f"posterior/{name}" in row for name in names):
                 point = {name: row[f"posterior/{name}"] for name in names}
                 found.append((self.job.sampler.block.flatten(point), row))
-            elif not row["sample_stats/rb_beside"]:
+            elif self.job.sampler.has_xi:
                 found.append((row["sample_stats/rb_position"], row))
         return found
 

@@ -1,5 +1,8 @@
 """An estimator is a weight per draw, and a way to judge the error of a weighted mean."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pymc_rb.estimation.convergence import standard_error
@@ -18,6 +21,14 @@ class Estimator:
         flat = h.reshape(len(h), -1)
         constant = flat.min(axis=1) == flat.max(axis=1)  # whose mean must come out exact
         return np.where(constant, flat[:, 0], flat @ self.weights.ravel() / self.weights.size)
+
+    def expected(self, function: Callable[[np.ndarray], np.ndarray], h: np.ndarray) -> np.ndarray:
+        """Return the series to average for the mean of an elementwise function of h."""
+        return function(h)
+
+    def least_error(self, function: Callable[[np.ndarray], np.ndarray], h: np.ndarray) -> Any:
+        """Return an error of that mean which the series cannot show."""
+        return 0.0
 
     def mean_square(self, h: np.ndarray) -> np.ndarray:
         """Return the weighted mean of each series' squares."""

@@ -27,6 +27,7 @@ GAUSSIAN_MISFIT, GAUSSIAN_MAX_R_HAT, GAUSSIAN_MIN_ESS = 0.15, 1.3, 15
 MIN_ESS_WITHOUT_STAND_IN = 200
 MIN_BALANCE = 0.6
 MIN_DRAWS_PER_CHAIN = 16
+_SWEPT = "each discrete element averaged over the two values that its move compared"
 _HOLDING = "each accepted value weighted by the time that the chain was expected to hold it"
 
 
@@ -51,6 +52,7 @@ class Run:
                 "for instance with idata.sel(draw=slice(tune, None))."
             )
         self.records = records
+        self.swept = any(record.swept for record in records)
         self.shape = records[0].draw.shape
         self.capped = sum(int(record.capped.sum()) for record in records)
         self._calibrations: dict[bool, Estimator] = {}
@@ -59,11 +61,16 @@ class Run:
     def mixing(self) -> Mixing:
         """R-hat and ESS of each sampled coordinate. R-hat is NaN for one that never moved."""
         parts = [
-            mixing(np.moveaxis(record.position[..., start : start + 16], -1, 0))
-            for record in self.records
-            for start in range(0, record.position.shape[-1], 16)
-        ]
+            mixing(np.moveaxis(series[..., start : start + 16], -1, 0))
+            for series in (record.monitored for record in self.records)
+            for start in range(0, series.shape[-1], 16)
+        ] or [Mixing(np.zeros(0), np.zeros(0))]
         return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def slowest_share(self) -> float:
+        """The share of the run that one effective draw of its slowest series takes up."""
+        return 1 / float(self._moving.ess.min(initial=self.shape[0] * self.shape[1] / 2))
 
     @cached_property
     def importance(self) -> Importance | None:
@@ -115,6 +122,8 @@ class Run:
         check_method(method)
         if method == "plain":
             return self._plain("every draw counts the same, as you asked")
+        if self.swept:
+            return Estimator("rb" if method != "rb_cv" else method, np.ones(self.shape), _SWEPT)
         if method == "rb":
             return Estimator(method, xi.xi_weights(self.records), _HOLDING)
         if method == "rb_cv":

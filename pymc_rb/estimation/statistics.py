@@ -23,25 +23,39 @@ class Estimate(NamedTuple):
 
 def mean(estimator: Estimator, h: np.ndarray) -> Estimate:
     """Estimate the means."""
-    return _mean_in_place(estimator, np.array(h, dtype=np.float64))
+    return _moments(estimator, h, 1)[0]
 
 
-def sd(estimator: Estimator, h: np.ndarray) -> np.ndarray:
-    """Return the sds, without their errors."""
-    return np.sqrt(_variance(estimator, h - estimator.mean(h)[:, None, None]))
+def point_estimates(estimator: Estimator, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and sds, without their errors."""
+    centre = estimator.mean(estimator.expected(np.asarray, h))
+    squares = estimator.expected(lambda values: (values - centre[:, None, None]) ** 2, h)
+    return centre, np.sqrt(estimator.mean(squares) * _bessel(estimator))
 
 
 def mean_and_sd(estimator: Estimator, h: np.ndarray) -> tuple[Estimate, Estimate]:
     """Estimate the means, and the sds with errors by the delta method."""
-    count = len(h)
-    stacked = np.concatenate([h, h])
-    stacked[count:] -= estimator.mean(h)[:, None, None]
-    stacked[count:] **= 2
-    both = _mean_in_place(estimator, stacked)
-    square, error, ess = (values[count:] for values in both)
-    spread = np.sqrt(square * _bessel(estimator))
-    error = error / (2 * np.where(spread > 0, spread, 1.0))
-    return Estimate(*(values[:count] for values in both)), Estimate(spread, error, ess)
+    centre, square = _moments(estimator, h, 2)
+    spread = np.sqrt(square.estimate * _bessel(estimator))
+    return centre, Estimate(
+        spread, square.mcse / (2 * np.where(spread > 0, spread, 1.0)), square.ess
+    )
+
+
+def _moments(estimator: Estimator, h: np.ndarray, count: int) -> list[Estimate]:
+    """Estimate the mean and, if `count` is 2, the second central moment."""
+    h = np.asarray(h, dtype=np.float64)
+    centre, spread = point_estimates(estimator, h)
+    functions = [np.asarray, lambda values: (values - centre[:, None, None]) ** 2][:count]
+    found = _mean_in_place(estimator, np.concatenate([estimator.expected(f, h) for f in functions]))
+    parts = [
+        Estimate._make(part) for part in zip(*(np.split(a, count) for a in found), strict=True)
+    ]
+    for i, (function, part) in enumerate(zip(functions, parts, strict=True)):
+        parts[i] = part._replace(mcse=np.hypot(part.mcse, estimator.least_error(function, h)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = np.where(parts[0].mcse == 0, estimator.weights.size, (spread / parts[0].mcse) ** 2)
+    return [parts[0]._replace(ess=ess), *parts[1:]]
 
 
 def quantile(
@@ -49,7 +63,7 @@ def quantile(
 ) -> Estimate:
     """Estimate a quantile. Its error is that of the probability below it, carried to h's scale."""
     estimate = np.array([sample.quantile(probability) for sample in samples])
-    ess = mean(estimator, h <= estimate[:, None, None]).ess
+    ess = _mean_in_place(estimator, 1.0 * (h <= estimate[:, None, None])).ess
     # Few distinct draws lie within one calibrated error, so the slope is read over two.
     reach = 2.0 if estimator.method == "calibrated" else 1.0
     mcse = np.full(len(h), np.nan)

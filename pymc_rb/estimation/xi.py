@@ -8,8 +8,8 @@ from pymc_rb.record import Record
 
 
 def is_whole_kernel(records: Sequence[Record]) -> bool:
-    """Return whether one step made every move, without which holding times are not geometric."""
-    return len(records) == 1 and not records[0].beside.any()
+    """Return whether each draw is one proposal, without which holding times are not geometric."""
+    return len(records) == 1 and not (records[0].swept or records[0].beside.any())
 
 
 def normalized(weights: np.ndarray) -> np.ndarray:

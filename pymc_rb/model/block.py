@@ -27,6 +27,12 @@ class Limits(NamedTuple):
     upper: np.ndarray
     wraps: np.ndarray
 
+    def everywhere(self, size: int) -> "Limits":
+        """Return the same limits, listing every coordinate."""
+        lower, upper, wraps = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
+        lower[self.coordinate], upper[self.coordinate], wraps[self.coordinate] = self[1:]
+        return Limits(np.arange(size), lower, upper, wraps)
+
     def contain(self, points: np.ndarray) -> np.ndarray:
         """Return whether each row is in range."""
         values = points[:, self.coordinate]

@@ -58,6 +58,7 @@ class Density:
         self._native: NativeDensity | None = None
         self._cells: list[Any] | None = None
         self._gate: Compiled | None = None
+        self.companions: list[Any] = []  # other native functions, to be kept current with this
 
         mode = compile_kwargs.get("mode")
         is_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
@@ -134,8 +135,10 @@ class Density:
         self._data = [cell[0] for cell in self._cells]
         if self.compiles:
             if self._native is None:
-                self._native = NativeDensity(functions[0].vm.jit_fn, self.block.size, self._recover)
+                self._native = NativeDensity(functions[0].vm.jit_fn, self.block.size, self.recover)
             self._native.bind([*self._other_values, *self._data])
+            for companion in self.companions:
+                companion.bind(self._other_values)
 
     def raise_failure(self) -> NoReturn:
         """Raise the exception that made the native function return +inf in this thread."""
@@ -172,7 +175,8 @@ class Density:
         error.add_note(self.describe(x))
         raise error
 
-    def _recover(self, x: np.ndarray) -> float:
+    def recover(self, x: np.ndarray) -> float:
+        """Return what a native function should, after an exception at x."""
         assert self._native is not None
         try:
             try:

@@ -25,11 +25,14 @@ class NativeDensity:
     """``jitted(x, *inputs)`` as ``double f(double *x, int64 *table)``.
 
     Compiled code cannot tell one exception from another, so after any it returns `recover(x)`.
-    A density of +inf comes back as NaN, which leaves +inf free to mean a failure.
+    A density of +inf comes back as NaN, which leaves +inf free to mean a failure. A function
+    with several `values` writes them just beyond the end of x.
     """
 
-    def __init__(self, jitted: Any, size: int, recover: Callable[[np.ndarray], float]) -> None:
-        self._jitted, self._size = jitted, size
+    def __init__(
+        self, jitted: Any, size: int, recover: Callable[[np.ndarray], float], values: int = 0
+    ) -> None:
+        self._jitted, self._size, self._values = jitted, size, values
         self._recover = _CALLBACK(lambda x: recover(np.ctypeslib.as_array(x, (size,)).copy()))
         self._functions: dict[Any, Any] = {}
         self.table = np.zeros(0, np.int64)
@@ -41,7 +44,7 @@ class NativeDensity:
         self._inputs = [np.asarray(value, order="C") for value in inputs]  # keeps them alive
         layout = tuple((value.dtype, value.shape) for value in self._inputs)
         if layout not in self._functions:
-            self._functions[layout] = _c_function(self._jitted, self._size, layout)
+            self._functions[layout] = _c_function(self._jitted, self._size, self._values, layout)
         self._function = self._functions[layout]
         addresses = [value.ctypes.data for value in self._inputs]
         recover = ctypes.cast(self._recover, ctypes.c_void_p).value
@@ -66,7 +69,7 @@ def _call_back(_typing: Any, address: Any, x: Any) -> Any:
     return numba.float64(address, x), generate
 
 
-def _c_function(jitted: Any, size: int, layout: Any) -> Any:
+def _c_function(jitted: Any, size: int, values: int, layout: Any) -> Any:
     arguments_of = _argument_reader([(np.dtype(np.float64), (size,)), *layout])
 
     def log_density(x: Any, table: Any) -> float:
@@ -76,7 +79,16 @@ def _c_function(jitted: Any, size: int, layout: Any) -> Any:
             return _call_back(table[1], x)
         return math.nan if logp == math.inf else logp
 
-    return numba.cfunc(_SIGNATURE)(log_density)
+    def log_densities(x: Any, table: Any) -> float:
+        try:
+            found = jitted(*arguments_of(x, table))[0]
+        except Exception:
+            return _call_back(table[1], x)
+        for i in range(values):
+            x[size + i] = found[i]
+        return 0.0
+
+    return numba.cfunc(_SIGNATURE)(log_densities if values else log_density)
 
 
 def _argument_reader(layout: list[tuple[np.dtype, tuple[int, ...]]]) -> Any:

@@ -45,6 +45,11 @@ class Batch(NamedTuple):
         """Wrap joint moves that are no Gaussian steps."""
         return cls(moves, np.full(moves.step.shape, np.nan), np.full(len(moves.uniform), JOINT))
 
+    @property
+    def size(self) -> int:
+        """The number of moves."""
+        return len(self.target)
+
     def part(self, start: int, stop: int) -> "Batch":
         """Return a view of some of the moves."""
         rows = slice(start, stop)

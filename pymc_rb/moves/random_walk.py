@@ -103,38 +103,56 @@ class RandomWalk(Move):
             step[:, self._rounded] = np.round(exact + dither)
         return Batch(Moves.steps(step, rng.random(len(step))), noise, target)
 
-    def _site_steps(
-        self, rng: np.random.Generator, sites: np.ndarray, scales: Scales, limits: Limits,
-        pair_share: float,
-    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-        block, count = self.block, len(sites)
-        rows, kinds = np.arange(count), block.kinds[sites]
-        lengths = np.abs(rng.standard_normal(count)) * scales.site[sites]
+    def integer_steps(
+        self,
+        rng: np.random.Generator,
+        sites: np.ndarray,
+        paired: np.ndarray,
+        scales: Scales,
+        limits: Limits,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a step for each site, the coordinate that moves with it or -1, and its step."""
+        block, count, kinds = self.block, len(sites), self.block.kinds[sites]
+        lengths, labels = np.ones(count), kinds == Kind.LABEL
+        counts = np.abs(rng.standard_normal(count - labels.sum())) * scales.site[sites[~labels]]
         if self.adapts:
-            lengths *= np.where(rng.random(count) < LEAP_SHARE, LEAP_SIZE, 1.0)
-            lengths = np.maximum(lengths, 1.0)
-        lengths = np.round(lengths)
-
-        labels = np.flatnonzero(kinds == Kind.LABEL)
-        choices = limits.upper[np.searchsorted(limits.coordinate, sites[labels])].astype(int)
-        lengths[labels] = rng.integers(1, np.maximum(choices, 2))
-        lengths[labels[rng.random(len(labels)) < IDLE_SHARE]] = 0.0
-
-        step = np.zeros((count, block.size))
-        step[rows, sites] = lengths * rng.choice([-1.0, 1.0], count)
+            counts *= np.where(rng.random(len(counts)) < LEAP_SHARE, LEAP_SIZE, 1.0)
+            counts = np.maximum(counts, 1.0)
+        lengths[~labels] = np.round(counts)
+        choices = limits.everywhere(block.size).upper[sites[labels]]
+        lengths[labels] += np.floor(rng.random(len(choices)) * (choices - 1))
+        step, partner = lengths * _signs(rng, count), np.full(count, -1)
 
         # Two integers at once: the only way along a constraint such as a fixed sum.
-        paired = (rng.random(count) < pair_share) & (len(self.sites) > 1)
-        pairs = np.flatnonzero(paired)
+        pairs, partner_step = np.flatnonzero(paired & (len(self.sites) > 1)), -step
         rank = np.searchsorted(self.sites, sites[pairs])
-        partners = self.sites[_another(rng, rank, np.full(len(pairs), len(self.sites)))]
-        step[pairs, partners] = lengths[pairs] * rng.choice([-1.0, 1.0], len(pairs))
+        partner[pairs] = self.sites[_another(rng, rank, np.full(len(pairs), len(self.sites)))]
+        partner_step[pairs] *= _signs(rng, len(pairs))
 
-        cells = np.flatnonzero((kinds == Kind.CELL) & ~paired)
+        cells = np.flatnonzero((kinds == Kind.CELL) & (partner < 0))
         start, length = block.row_start[sites[cells]], block.row_length[sites[cells]]
-        donors = start + _another(rng, sites[cells] - start, length)
-        step[cells, donors] -= step[cells, sites[cells]]
-        return step, np.where(paired, PAIR, sites)
+        partner[cells] = start + _another(rng, sites[cells] - start, length)
+        return step, partner, partner_step
+
+    def _site_steps(
+        self,
+        rng: np.random.Generator,
+        sites: np.ndarray,
+        scales: Scales,
+        limits: Limits,
+        pair_share: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, paired = np.arange(len(sites)), rng.random(len(sites)) < pair_share
+        own, partner, partner_step = self.integer_steps(rng, sites, paired, scales, limits)
+        step, joined = np.zeros((len(sites), self.block.size)), partner >= 0
+        step[rows, sites] = own
+        step[rows[joined], partner[joined]] += partner_step[joined]
+        step[(self.block.kinds[sites] == Kind.LABEL) & (rng.random(len(sites)) < IDLE_SHARE)] = 0.0
+        return step, np.where(paired & joined, PAIR, sites)
+
+
+def _signs(rng: np.random.Generator, count: int) -> np.ndarray:
+    return np.where(rng.random(count) < 0.5, -1.0, 1.0)
 
 
 def _another(rng: np.random.Generator, index: np.ndarray, length: np.ndarray) -> np.ndarray:

@@ -77,6 +77,11 @@ class WalkTuning(DataClassState):
         """The sweeps' directions, each as long as the sd along it, for a continuous block."""
         return self.directions * np.exp(self.smooth_log_width) / SWEEP_WIDTH
 
+    @property
+    def log_volume(self) -> float:
+        """The log of the volume that the sweeps' steps span."""
+        return float(self.smooth_log_width.sum() + np.linalg.slogdet(self.directions)[1])
+
     def sweep_along(self, axes: np.ndarray) -> None:
         """Set `axes`."""
         self.directions = axes * SWEEP_WIDTH
@@ -100,7 +105,7 @@ class WalkTuning(DataClassState):
         positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
     ) -> None:  # fmt: skip
         """Adapt to a batch: `acceptance` per move, the others per draw."""
-        acceptance = _rounded(acceptance, 1.0)
+        acceptance = rounded(acceptance, 1.0)
         if self.draws < self.sweeps:
             self._learn_from_sweep(walk, limits, acceptance)
             self.draws += 1
@@ -192,9 +197,9 @@ class WalkTuning(DataClassState):
         if size <= MAX_QUADRATIC_SIZE and not conditional:
             fit = fit_gaussian(np.linalg.solve(factor, (proposals - centre).T).T, logps)
             if fit is not None and fit.misfit < MAX_QUADRATIC_MISFIT:
-                root = _rounded(fit.root, np.diag(fit.root)[:, None])
+                root = rounded(fit.root, np.diag(fit.root)[:, None])
         if root is None:
-            root = _shrunk_root(whitened)
+            root = shrunk_root(whitened)
         if root is None:
             return 1.0
         widths = np.linalg.svd(root, compute_uv=False)
@@ -219,12 +224,13 @@ def rounded_logp(logp: np.ndarray | float) -> np.ndarray:
     return np.rint(logp * 2**LEARNT_BITS) / 2**LEARNT_BITS
 
 
-def _rounded(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+def rounded(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+    """Return `values` to LEARNT_BITS of `scale`."""
     unit = np.ldexp(1.0, np.frexp(scale)[1] - LEARNT_BITS)
     return np.rint(values / unit) * unit
 
 
-def _shrunk_root(whitened: np.ndarray) -> np.ndarray | None:
+def shrunk_root(whitened: np.ndarray) -> np.ndarray | None:
     """Return a root of the draws' covariance, shrunk to a sphere as far as noise explains it."""
     count, size = whitened.shape
     variances, axes = linalg.eigh(whitened.T @ whitened / count)

@@ -10,8 +10,10 @@ import xarray as xr
 
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import Run
+from pymc_rb.estimation.swept import OverPairs
 from pymc_rb.reporting import reading
 from pymc_rb.reporting.arviz_versions import default_labeller, get_group, group_names
+from pymc_rb.reporting.pairs import Pair, pair_of_function, pair_of_part, recorded_pair
 
 MOST_SERIES, MOST_NUMBERS = 64, 2**24
 
@@ -85,7 +87,8 @@ class Draws:
         self.data, stats = data.isel(written), stats.isel(written)
         self.run = Run(reading.read_records(stats))
         self.used: dict[tuple[str, str], Estimator] = {}
-        self._idata = idata
+        self._idata, self._stats = idata, stats
+        self.function: Callable[[xr.Dataset], xr.DataArray] | None = None  # that made `data`
         _check_same_run(idata, stats)
 
     @cached_property
@@ -95,6 +98,23 @@ class Draws:
             return xr.Dataset()
         posterior = reading.in_draw_order(get_group(self._idata, "posterior"), "The posterior")
         return reading.select_like(posterior, self.data) or xr.Dataset()
+
+    @cached_property
+    def pairs(self) -> dict[Any, Pair]:
+        """For variables that follow the elements of a sweep, their other values and chances."""
+        found = {}
+        for name, variable in self.posterior.data_vars.items() if self.run.swept else ():
+            if name not in self.data and self.function is None and len(self.data) > 1:
+                continue
+            if (pair := recorded_pair(self._stats, variable)) is None:
+                continue
+            for key, part in self.data.data_vars.items():
+                if self.function is not None:
+                    own = pair_of_function(pair, self.posterior, name, self.function)
+                else:
+                    own = pair_of_part(pair, variable, part)
+                found |= {} if own is None else {key: own}
+        return found
 
     def estimator(self, method: str, fresh_noise: bool = False) -> Estimator:
         """Return an estimator, noting that it was used."""
@@ -124,8 +144,15 @@ class Draws:
         series = {name: series_of(variable) for name, variable in self.data.data_vars.items()}
         rows = [row for variable in series.values() for row in variable]
         results: Columns = {}
+        pairs = self._pair_rows(series) if method != "plain" and self.pairs else []
         for indices, fresh_noise, h in self._chunks(rows, method, numbers):
-            for name, values in statistics(self.estimator(method, fresh_noise), h).items():
+            estimator = self.estimator(method, fresh_noise)
+            if pairs:
+                other, chance = (
+                    np.array(part, float) for part in zip(*(pairs[i] for i in indices), strict=True)
+                )
+                estimator = OverPairs(estimator, other, chance, self.run.slowest_share)
+            for name, values in statistics(estimator, h).items():
                 results.setdefault(name, np.full(len(rows), np.nan))[indices] = values
         if not results:  # nothing was finite, but the names are still needed
             names = statistics(self.estimator(method), np.zeros((1, *self.run.shape)))
@@ -135,6 +162,13 @@ class Draws:
             name: {column: values[start:stop] for column, values in results.items()}
             for name, start, stop in zip(series, edges[:-1], edges[1:], strict=True)
         }
+
+    def _pair_rows(self, series: dict[Any, np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+        rows: list[tuple[np.ndarray, np.ndarray]] = []
+        for name, own in series.items():
+            pair = map(series_of, self.pairs[name]) if name in self.pairs else None
+            rows += zip(*(pair or (own, np.broadcast_to(0.0, own.shape))), strict=True)
+        return rows
 
     def _chunks(
         self, rows: list[np.ndarray], method: str, numbers: int

@@ -122,14 +122,17 @@ def _draws_of(idata: Any, h: Quantity, method: str) -> Draws:
                 f"{list(posterior.data_vars)}, or pass a DataArray from another group."
             )
         return Draws(idata, posterior[list(names)])
-    if callable(h):
-        h = h(get_group(idata, "posterior"))
+    function = h if callable(h) else None
+    if function is not None:
+        h = function(get_group(idata, "posterior"))
     if not isinstance(h, xr.DataArray):
         raise TypeError(
             "h must be a variable's name, a list of names, a DataArray with chain and draw, or a "
             f"function that returns one; got {type(h).__name__}."
         )
-    return Draws(idata, h.to_dataset(name=_QUANTITY))
+    draws = Draws(idata, h.to_dataset(name=_QUANTITY))
+    draws.function = function
+    return draws
 
 
 def _estimate(

@@ -46,9 +46,9 @@ def unmoved(draws: Draws) -> list[str]:
 def coordinate_label(draws: Draws, index: int) -> str:
     """Return the label of the posterior's element whose ranks follow a coordinate's best."""
     every = max(draws.run.shape[0] * draws.run.shape[1] // COMPARED_DRAWS, 1)
-    positions = np.concatenate([r.position[:, ::every] for r in draws.run.records], axis=-1)
+    positions = np.concatenate([r.monitored[:, ::every] for r in draws.run.records], axis=-1)
     target = _standard_ranks(positions[None, ..., index])[0]
-    best, label = 0.5, f"sampled coordinate {index}"
+    best, label = 0.5, "the sampler's state"
     for variable, series in _series(draws.posterior):
         matches = np.abs(_standard_ranks(series[..., ::every]) @ target)
         if len(matches) and matches.max() > best + 1e-9:

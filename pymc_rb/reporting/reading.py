@@ -111,6 +111,8 @@ def read_records(stats: xr.Dataset) -> list[Record]:
                     for field, value in record.SINCE_VERSION_2.items()
                 }
             )
+        if names["move"] in stats and (stats[names["move"]] == record.MoveKind.SWEEP).all():
+            stats = stats.assign(_in_place_of_a_proposal(stats, version, names))
         if missing := [name for name in names.values() if name not in stats]:
             raise ValueError(
                 f"The record lacks {missing}. Keep every rb_ variable of sample_stats."
@@ -126,6 +128,14 @@ def read_records(stats: xr.Dataset) -> list[Record]:
         for step in range(stats[version_name].shape[-1]):
             records.append(Record(weight=weight, **{k: v[..., step] for k, v in arrays.items()}))
     return records
+
+
+def _in_place_of_a_proposal(
+    stats: xr.Dataset, version: xr.DataArray, names: dict[str, str]
+) -> dict[str, xr.DataArray]:
+    """A sweep records only its continuous coordinates, if it has any."""
+    position = stats.get(names["position"], version.expand_dims({"rb_nothing": 0}, 2))
+    return {names[field]: position for field in record.VECTORS}
 
 
 def _blocks(stats: xr.Dataset) -> list[tuple[str, str, str]]:

@@ -27,7 +27,8 @@ class ReliabilityWarning(UserWarning):
 def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -> None:
     """Check the sampled coordinates, the weights used, and the results' own diagnostics."""
     problems = [*_mixing(draws, results), *_proposals(draws)]
-    if results and (constant := constant_elements(draws.data)):
+    counted = draws.data.drop_vars(draws.pairs if results and method != "plain" else [])
+    if results and (constant := constant_elements(counted)):
         problems.append(
             f"{listed(constant)} had the same value in every draw, as does an event that happened "
             "in every draw or in none. Unless it is constant by construction, an MCSE of 0 means "
@@ -136,7 +137,7 @@ def _weights(run: Run, estimator: Estimator, method: str) -> Iterator[str]:
             f"A few weights dominate: the largest is {estimator.weights.max():.0f} times the "
             'average. Compare with method="plain", and take more draws.'
         )
-    if method == "calibrated" and estimator.method != method:
+    if method == "calibrated" and estimator.method == "plain":
         yield f"Plain averages were used, since {estimator.reason}. Take more draws."
 
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_rb.estimation.xi import is_whole_kernel
 from pymc_rb.reporting.arviz_versions import get_group
 from pymc_rb.reporting.draws import Draws
 
@@ -21,18 +20,23 @@ def sojourns(idata: Any) -> pd.DataFrame:
         ``chain`` and ``draw`` label the first draw. ``n`` is the holding time and ``xi`` its
         Rao-Blackwellization; both have mean 1/p(z). ``alpha0`` has mean p(z), and is NaN without
         the control variate. ``evaluations`` counts the density evaluations spent there.
+        Where a draw is a sweep, ``xi`` equals ``n`` and ``alpha0`` is NaN.
     """
     draws = Draws(idata, get_group(idata, "posterior"))
     record = draws.run.records[0]
-    if not is_whole_kernel(draws.run.records):
+    if len(draws.run.records) > 1 or record.beside.any():
         raise ValueError(
             "Other steps moved between these draws, so there are no sojourns. Let one "
             "RBMetropolis sample every variable."
         )
     if record.thinned:
         raise ValueError("Thinning has broken up the sojourns. Pass consecutive draws.")
-    chain, last = np.nonzero(record.accepted)
-    n = record.age[chain, last]
+    if record.swept:  # a row is the outcome of its sweep, and the first stay began unseen
+        chain, last = np.nonzero(record.accepted[:, 1:])
+        n = np.where(np.diff(chain, prepend=-1), last + 2, np.diff(last, prepend=0))
+    else:
+        chain, last = np.nonzero(record.accepted)
+        n = record.age[chain, last]
     first = last - n + 1
     breaks = np.pad(np.cumsum(~record.consecutive, axis=1), ((0, 0), (1, 0)))
     whole = (first >= 0) & (breaks[chain, last] == breaks[chain, first.clip(0)])

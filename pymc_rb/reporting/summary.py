@@ -189,7 +189,7 @@ class _Layout:
                 [WeightedSample(d, estimator.weights).quantile(0.5) for d in distances]
             )
         else:
-            centre, spread = estimator.mean(h), statistics.sd(estimator, h)
+            centre, spread = statistics.point_estimates(estimator, h)
         ends = np.array([getattr(sample, self.interval)(self.probability) for sample in samples])
         return dict(zip(self.stat_columns, [centre, spread, *ends.T], strict=True))
 

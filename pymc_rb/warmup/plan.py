@@ -14,7 +14,7 @@ from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.model.prior_starts import PriorStarts
 from pymc_rb.warmup.learning import Learning
-from pymc_rb.warmup.search import Search
+from pymc_rb.warmup.search import Search, pick_by_mass
 
 # A draw grants max(LEAST_SIZE, d) evaluations times a factor. The factor is larger at first, so
 # that a short warm-up still gets through the search.
@@ -82,7 +82,6 @@ class Planner:
         elif modes and self.learns:
             plan.learning = Learning.begin(modes)
         elif modes:
-            # A walk stays in one mode. Picking at random lets R-hat see that there are others.
-            climber = modes[plan.rng.integers(len(modes))]
+            climber = pick_by_mass(modes, plan.rng)  # a walk stays in one
             chain.stand_with(climber)
             chain.tuning, chain.plan = climber.tuning, None

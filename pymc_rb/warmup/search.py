@@ -26,6 +26,7 @@ HIGHEST, APART = 4, 4
 STAGE_ENDS = 15, 35, 60  # in sweeps
 LEAST_KEPT, MOST_KEPT = (3, 1), (5, 4)
 POLISHED_STAGE = 2  # starts with `Newton`
+HEIGHTS = 20  # the latest sweeps, whose mean log density is a settled climber's height
 SWEEPS_PER_PIECE = 5
 MOST_MODES = 12
 MOST_EMPTY_TRIES = 50
@@ -50,7 +51,7 @@ class Search(DataClassState):
         """Do a piece of the search. After the last, return a tuned climber in each mode."""
         if not self.climbers and not self.waves:
             self.climbers = [_climber(sampler, chain, rng, self.start, chain.logp)]
-            self.climbers[0].given = True
+            self.climbers[0].given = self.climbers[0].favoured = True
         behind = [c for c in self.climbers if c.tuning.draws < STAGE_ENDS[self.stage]]
         if any(self.newtons):
             self._polish(sampler, chain)
@@ -123,6 +124,7 @@ def _sweep(sampler: Sampler, climber: Chain) -> bool:
     try:
         for _ in range(SWEEPS_PER_PIECE):
             sampler.tune_batch(climber)
+            climber.heights = [*climber.heights, climber.logp][-HEIGHTS:]
     except Exception:
         if climber.given:
             raise
@@ -147,12 +149,21 @@ def _promising(points: np.ndarray, logp: np.ndarray) -> list[int]:
 
 
 def _log_mass(climber: Chain) -> float:
-    """Return a rough log of the mass around a climber: its height times its steps' volume."""
-    tuning = climber.tuning
-    if tuning.draws < STAGE_ENDS[-1]:  # the steps say little yet
-        return round(climber.logp, 3)
-    volume = tuning.smooth_log_width.sum() + np.linalg.slogdet(tuning.directions)[1]
-    return round(climber.logp + volume, 3)
+    """Return a rough log of the mass around a climber: its height times its steps' volume.
+
+    The hill of the user's start gets the benefit of the doubt, which grows with the dimension.
+    """
+    doubt = climber.favoured * math.sqrt(len(climber.x) / 2)
+    if climber.tuning.draws < STAGE_ENDS[-1]:  # the steps say little yet
+        return round(climber.logp + 3 * doubt, 3)
+    return round(float(np.mean(climber.heights)) + climber.tuning.log_volume + doubt, 3)
+
+
+def pick_by_mass(modes: list[Chain], rng: np.random.Generator) -> Chain:
+    """Return one mode, by chance, so that R-hat can see that there are others like it."""
+    return modes[
+        int(np.argmax(np.array(list(map(_log_mass, modes))) + rng.gumbel(size=len(modes))))
+    ]
 
 
 def _survivors(
@@ -170,6 +181,8 @@ def _survivors(
         floors = np.minimum([other.logp for other in kept], climber.logp) - 2
         # A lucky value stands about sd^2 above the others at its point.
         floors -= chain.noise.sd * (chain.noise.sd + 4)
-        apart = (sampler.evaluate(chain, midpoints, tolerant=True) < floors).all()
-        (kept if apart and len(kept) < most else spare).append(climber)
+        joined = np.flatnonzero(sampler.evaluate(chain, midpoints, tolerant=True) >= floors)
+        if len(joined):
+            kept[joined[0]].favoured |= climber.favoured
+        (kept if not len(joined) and len(kept) < most else spare).append(climber)
     return kept + spare[: max(least - len(kept), 0)]

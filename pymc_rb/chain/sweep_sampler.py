@@ -1,0 +1,157 @@
+"""A sampler whose draw is a sweep, for blocks with many discrete elements."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_rb import record
+from pymc_rb.chain import native, sweep_kernel
+from pymc_rb.chain.kernel import Weights
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.state import Chain, Stream
+from pymc_rb.chain.sweep_kernel import Swept
+from pymc_rb.model.block import Block, Kind, Limits
+from pymc_rb.model.elementwise import Elementwise
+from pymc_rb.moves.sweep import Sweep, Sweeps
+from pymc_rb.record import MoveKind, Rows
+
+
+def sweep_fields(block: Block) -> dict[str, tuple[Any, list[int]]]:
+    """Return the dtypes and shapes of what a sweep records beyond the scalars."""
+    reals = int(np.sum(block.kinds == Kind.REAL))
+    fields: dict[str, tuple[Any, list[int]]] = {"position": (np.float64, [reals])} if reals else {}
+    for name, where in _recorded(block):
+        size = [where.stop - where.start]
+        offset, chance, check = record.element_fields(name)
+        fields |= {offset: (np.int32, size), chance: (np.float32, size), check: (np.float64, [])}
+    return fields
+
+
+def _recorded(block: Block) -> list[tuple[str, slice]]:
+    """Return the variables whose elements each move once a sweep. A cell moves with others."""
+    return [
+        (name, where)
+        for name, where in zip(block.names, block.slices, strict=True)
+        if np.isin(block.kinds[where][:1], (Kind.COUNT, Kind.LABEL)).any()
+    ]
+
+
+@dataclass(frozen=True)
+class SweepSampler(Sampler):
+    """Has no xi. Its record holds each element's other value, and the chance of that value."""
+
+    move: Sweep
+    groups: tuple[Elementwise, ...] = ()
+
+    has_xi = False
+
+    def __post_init__(self) -> None:
+        slots = np.empty(self.block.size, int)
+        slots[self.move.integers] = self.move.first_integer + np.arange(len(self.move.integers))
+        vars(self)["_slots"] = [(name, at, slots[at]) for name, at in _recorded(self.block)]
+
+    def compile(self) -> None:
+        """Compile or load the kernel now, so that forked workers need not each do so."""
+        if self.runs_compiled:
+            limits = self.block.limits()
+            none = self.move.draw(np.random.default_rng(0), 1, self.move.untuned(), limits).part(
+                0, 0
+            )
+            self._run_sweeps(limits, none, np.zeros(self.block.size), 0.0)
+
+    def tune_batch(self, chain: Chain) -> Any:
+        """Make a whole batch of tuning sweeps and learn from them, with no record."""
+        self._refill_main(chain)
+        swept = self._sweep(chain, chain.main.left)
+        chain.unrecorded_evaluations += int(swept.evaluations.sum())
+        return swept
+
+    def look_ahead(self, chain: Chain, count: int) -> None:
+        """Do nothing, as every move depends on the one before."""
+
+    def _draw(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
+        if not chain.main.left:
+            if tuning or chain.beside:
+                self.probe_noise(chain, chain.moves)
+            self._refill_main(chain)
+        start = chain.x
+        swept = self._sweep(chain, min(count, chain.main.left))
+        return swept.position, self._rows(swept, start)
+
+    def _standing(self, chain: Chain, count: int) -> tuple[np.ndarray, Rows]:
+        moves = self.move.group_edges[-1]
+        never, none = np.full((count, moves), -np.inf), np.zeros(count, np.int64)
+        position, logp = np.tile(chain.x, (count, 1)), np.full(count, chain.logp)
+        swept = Swept(position, logp, none, none, never, never > 0, np.zeros(never.shape))
+        return position, self._rows(swept, chain.x)
+
+    def _refill(self, chain: Chain, stream: Stream) -> None:
+        stream.batch = self.move.draw(stream.rng, self.move.batch_size, chain.tuned, chain.limits)
+        stream.used = 0
+
+    def _sweep(self, chain: Chain, count: int) -> Swept:
+        swept = self._run_sweeps(chain.limits, chain.main.ahead(count), chain.x, chain.logp)
+        if not chain.moved.all():
+            chain.moved |= (swept.position != chain.x).any(axis=0)
+            # An element that is sure of its value is not stuck, if another value is possible.
+            possible = np.isfinite(swept.log_ratio[:, self.move.first_integer :]).any(axis=0)
+            chain.moved[self.move.integers] |= possible[: len(self.move.integers)]
+        chain.x, chain.logp = swept.position[-1].copy(), float(swept.logp[-1])
+        chain.main.used += count
+        chain.moves += count * self.block.size
+        chain.raised += int(swept.raised.sum())
+        if chain.tuning is not None:
+            acceptance = np.exp(np.minimum(swept.log_ratio + np.log(chain.noise.allowance), 0.0))
+            chain.lessons.append((acceptance, swept.position))
+            chain.stirred |= bool(swept.accepted.any())
+            self._adapt(chain)
+        return swept
+
+    def _run_sweeps(self, limits: Limits, moves: Sweeps, x: np.ndarray, logp: float) -> Swept:
+        out, edges = Swept.empty(moves, len(x)), self.move.group_edges
+        space = np.append(x, np.zeros(np.diff(edges).max(initial=0)))
+        arguments = limits.everywhere(len(x)), self.move.walk.joint, edges, moves, space, logp, out
+        if not self.runs_compiled:
+            sweep_kernel.sweep(self.density, self.groups, *arguments)
+            return out
+        table = self.density.table
+        tables = np.zeros(
+            (len(self.groups), max(len(t.table) for t in (self.density, *self.groups))), np.int64
+        )
+        for row, group in zip(tables, self.groups, strict=True):
+            row[: len(group.table)] = group.table
+        with suppress(native.DensityRaised):
+            native.sweep(table, tables, *arguments)
+            return out
+        self.density.raise_failure()
+
+    def _rows(self, swept: Swept, start: np.ndarray) -> Rows:
+        count, position = len(swept.logp), swept.position
+        unknown = np.full(count, np.nan)
+        rows = {
+            "acceptance": swept.accepted.mean(axis=1),
+            "accepted": (position != np.vstack([start, position[:-1]])).any(axis=1),
+            "move": np.full(count, MoveKind.SWEEP),
+            "logp": swept.logp,
+            "evaluations": swept.evaluations,
+            "raised": swept.raised,
+            "position": position[:, self.move.walk.joint],
+            **dict.fromkeys(("proposal_logp", "log_q", "proposal_log_q"), unknown),
+            **Weights.unit(count)._asdict(),
+        }
+        for name, where, slots in vars(self)["_slots"]:
+            log_ratio, values = swept.log_ratio[:, slots], position[:, where]
+            offset = swept.other[:, slots] - values
+            known = np.isfinite(log_ratio) & (np.abs(offset) < 2**31)
+            chance = special.expit(np.where(swept.accepted[:, slots], -log_ratio, log_ratio))
+            columns = (
+                (offset * known).astype(np.int32),
+                np.where(known, chance, 0).astype(np.float32),
+            )
+            rows |= dict(
+                zip(record.element_fields(name), (*columns, record.checksum(values)), strict=True)
+            )
+        return rows

@@ -1,0 +1,125 @@
+"""Proving from the graph that a variable's elements are independent given everything else.
+
+Each array that depends on the variable gets its *axes*: where the variable's own axes lie in it,
+such that an entry depends only on the element at its position along them. An operation that is
+not known to keep that property ends the proof, as a wrong guess would be a silent bias.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import subtensor
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import All
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+
+from pymc_rb.model.families import has_dims
+
+Axes = tuple[int, ...] | None  # None for an array that does not depend on the variable
+
+
+class _Unproven(Exception):
+    pass
+
+
+def elementwise_logp(model: Any, variable: Any, shape: tuple[int, ...]) -> Any:
+    """Return each element's share of the log density, flattened; or None if they may interact."""
+    if has_dims(variable):
+        return None
+    known: dict[Any, Axes] = {variable: tuple(i for i, size in enumerate(shape) if size > 1)}
+    shares = []
+    try:
+        for term in model.logp(sum=False):
+            for part in _without_checks(term, known, model.check_bounds):
+                if (axes := _axes(part, known)) is not None:
+                    others = [i for i in range(part.ndim) if i not in axes]
+                    summed = part.transpose(*axes, *others).sum(list(range(len(axes), part.ndim)))
+                    shares.append(summed.astype("float64").ravel())
+    except (_Unproven, RecursionError):
+        return None
+    return pt.add(*shares) if len(shares) > 1 else shares[0]
+
+
+def _without_checks(term: Any, known: dict[Any, Axes], checked: bool) -> Iterator[Any]:
+    """Split a term that is -inf unless all of some conditions hold into parts that add up to it."""
+    while term.owner and isinstance(term.owner.op, CheckParameterValue):
+        if not term.owner.op.can_be_replaced_by_ninf:
+            break
+        term, *conditions = term.owner.inputs
+        while checked and conditions:
+            condition = conditions.pop()
+            node = condition.owner
+            if node and isinstance(node.op, All | MakeVector | ScalarFromTensor | TensorFromScalar):
+                conditions += node.inputs
+            else:
+                yield pt.switch(condition, 0.0, -float("inf"))
+    yield term
+
+
+def _axes(array: Any, known: dict[Any, Axes]) -> Axes:
+    if array not in known:
+        node = array.owner
+        if node is None or isinstance(node.op, Shape | Shape_i):
+            known[array] = None
+        else:
+            inputs = [_axes(each, known) for each in node.inputs]
+            depends = any(axes is not None for axes in inputs)
+            known[array] = _through(node, inputs) if depends else None
+    return known[array]
+
+
+def _through(node: Any, inputs: list[Axes]) -> Axes:
+    """Return the axes of a node's output."""
+    op, first = node.op, inputs[0]
+    if isinstance(op, Elemwise):
+        return _agreed(inputs)
+    if first is None:
+        return _looked_up(node, inputs)
+    if any(axes is not None for axes in inputs[1:]):
+        raise _Unproven
+    source = list(range(node.inputs[0].ndim))  # of each of the output's axes
+    if isinstance(op, DimShuffle):
+        source = list(op.new_order)
+    elif isinstance(op, CAReduce):
+        source = [i for i in source if op.axis is not None and i not in op.axis]
+    elif isinstance(op, Alloc):
+        source = [-1] * (node.outputs[0].ndim - len(source)) + source
+    elif isinstance(op, subtensor.Subtensor):
+        indices = [*op.idx_list, *[slice(None)] * (len(source) - len(op.idx_list))]
+        kept = [(i, index) for i, index in enumerate(indices) if isinstance(index, slice)]
+        source = [i if index == slice(None) else -1 for i, index in kept]
+    elif not isinstance(op, SpecifyShape | CheckAndRaise):
+        raise _Unproven
+    if not set(first) <= set(source):
+        raise _Unproven
+    return tuple(map(source.index, first))
+
+
+def _looked_up(node: Any, inputs: list[Axes]) -> Axes:
+    """Return the axes of ``table[indices]``, where only the indices depend on the variable."""
+    if not type(node.op).__name__.startswith("AdvancedSubtensor"):
+        raise _Unproven
+    indices = node.inputs[1:]
+    has_slices = any(isinstance(index, slice) for index in getattr(node.op, "idx_list", ()))
+    if has_slices or not all(
+        getattr(i.type, "dtype", "").lstrip("u").startswith("int") for i in indices
+    ):
+        raise _Unproven
+    most = max(index.ndim for index in indices)
+    return _agreed(
+        [
+            None if axes is None else tuple(axis + most - index.ndim for axis in axes)
+            for index, axes in zip(indices, inputs[1:], strict=True)
+        ]
+    )
+
+
+def _agreed(inputs: list[Axes]) -> Axes:
+    distinct = set(inputs) - {None}
+    if len(distinct) > 1:
+        raise _Unproven
+    return distinct.pop()
