@@ -6,9 +6,12 @@ from pymc_rb.driver.failures import ChainError
 from pymc_rb.driver.sample import sample
 from pymc_rb.model.black_box import black_box
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
+from pymc_rb.plots.diagnostics import plot_estimates, plot_running, plot_weights
+from pymc_rb.plots.marginals import plot_forest, plot_posterior
+from pymc_rb.plots.pair import plot_pair
 from pymc_rb.reporting.attach import attach
 from pymc_rb.reporting.estimates import expectation, quantile, weights
-from pymc_rb.reporting.plots import plot_estimates, plot_posterior, plot_running, plot_weights
+from pymc_rb.reporting.evidence import log_evidence
 from pymc_rb.reporting.reliability import ReliabilityWarning
 from pymc_rb.reporting.resample import resample
 from pymc_rb.reporting.sojourns import sojourns
@@ -25,7 +28,10 @@ __all__ = [
     "attach",
     "black_box",
     "expectation",
+    "log_evidence",
     "plot_estimates",
+    "plot_forest",
+    "plot_pair",
     "plot_posterior",
     "plot_running",
     "plot_weights",

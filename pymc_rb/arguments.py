@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 from pymc.step_methods import metropolis
+from pymc.util import get_value_vars_from_user_vars
 
 from pymc_rb.chain.columns import Columns
 from pymc_rb.chain.sampler import Sampler
@@ -24,6 +25,8 @@ from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.moves.walk_tuning import Scales
 from pymc_rb.warmup.plan import Planner
 
+_OF_NUTS = ("target_accept", "max_treedepth", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "init")
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int, or say what was expected of it."""
@@ -41,6 +44,27 @@ def checked_k(k: Any) -> float:
         return float(whole_number("k", k, 0))
     except ValueError:
         raise ValueError(f"k must be a whole number from 0 up, or np.inf; got {k!r}.") from None
+
+
+def variables(given: Any, model: Any) -> list[Any]:
+    """Return the value variables of some variables, or of their names."""
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    known = {variable.name: variable for variable in (*model.value_vars, *model.free_RVs)}
+    if unknown := [name for name in listed if isinstance(name, str) and name not in known]:
+        free = [rv.name for rv in model.free_RVs]
+        raise ValueError(f"The model has no free variable {unknown[0]!r}. Choose from {free}.")
+    return get_value_vars_from_user_vars(
+        [known[v] if isinstance(v, str) else v for v in listed], model
+    )
+
+
+def refuse_those_of_nuts(names: Any) -> None:
+    """Explain the arguments that people bring along from `pm.sample`'s default sampler."""
+    if given := [name for name in names if name in _OF_NUTS]:
+        raise TypeError(
+            f"{given[0]}= belongs to NUTS. RBMetropolis has no trajectories or divergences and "
+            "tunes its own steps, so leave it out. For a hard posterior, raise tune= instead."
+        )
 
 
 def exception_classes(given: Any) -> tuple[type[Exception], ...]:

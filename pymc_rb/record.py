@@ -55,6 +55,17 @@ SINCE_VERSION_2 = {
 """The fields that version 1 lacks, with the values that they take there."""
 VECTORS = ("position", "proposal", "noise")
 
+DOUBTS = {
+    "improper": "a flat or improper prior has no normalising constant. Give it a proper one.",
+    "transform": "PyMC does not renormalise a prior under a transform that is not its own. For n "
+    "ordered values with one prior, add log(n!).",
+    "lkj": "PyMC 5 does not normalise LKJ priors. Use PyMC 6, or compare models that share it.",
+    "custom": "nothing checks that a custom prior's density integrates to 1. Make sure of it.",
+    "potential": "a Potential counts as it is. That is right for a log likelihood with all its "
+    "constants, but not for a constraint or a part of the prior.",
+}
+"""Why a variable's density may not integrate to 1."""
+
 Rows = dict[str, np.ndarray]
 """Consecutive rows of one chain's record, by field."""
 
@@ -72,6 +83,11 @@ def stat_name(field: str, suffix: str = "") -> str:
 def element_fields(variable: str) -> tuple[str, str, str]:
     """Return a swept variable's fields: its other values' offsets and chances, and a checksum."""
     return f"offset__{variable}", f"chance__{variable}", f"check__{variable}"
+
+
+def doubt_field(reason: str, variable: str) -> str:
+    """Return the field whose presence says that a variable may not be normalised."""
+    return f"unnormalised__{reason}__{variable}"
 
 
 def checksum(values: np.ndarray) -> np.ndarray:

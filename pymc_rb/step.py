@@ -11,7 +11,7 @@ import pymc as pm
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import DataClassState
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 
 from pymc_rb import arguments
 from pymc_rb.chain.notices import enough_moves, warn_if_frozen, warn_if_noisy, warn_of_rejections
@@ -64,7 +64,8 @@ class RBMetropolis(pm.Metropolis):
     Parameters
     ----------
     vars : list, optional
-        The variables to sample; by default all. `S`, `scaling` and `proposal` follow this order.
+        The variables to sample, or their names; by default all. `S`, `scaling` and `proposal`
+        follow this order.
     k : int or np.inf, default 2
         How many of a sojourn's accept-or-reject decisions the weight xi averages out. 0 costs
         no extra evaluations. It never changes the draws.
@@ -117,6 +118,7 @@ class RBMetropolis(pm.Metropolis):
                 "blocked=False cannot be honoured: xi needs one joint proposal per draw. Leave it "
                 "out, or make one RBMetropolis for each variable."
             )
+        arguments.refuse_those_of_nuts(kwargs)
         return super().__new__(cls, *args, **kwargs)
 
     def __init__(
@@ -153,7 +155,7 @@ class RBMetropolis(pm.Metropolis):
                 raise ValueError(f"RBMetropolis's {name} must be True or False; got {flag!r}.")
         compile_kwargs = arguments.merged_compile_kwargs(mode, compile_kwargs)
         model = pm.modelcontext(model)
-        variables = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        variables = model.value_vars if vars is None else arguments.variables(vars, model)
         if len(set(variables)) < len(variables):
             raise ValueError("vars names a variable twice. List each one once.")
         point = initial_point or model.initial_point()

@@ -14,6 +14,7 @@ import pymc_rb as rb
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 PYMC_5 = pm.__version__.startswith("5.")
 METHODS = ("plain", "rb", "rb_cv", "calibrated", "auto")
+WALK = {"learn_proposal": False, "explore": False}
 LIMIT = 4  # standard errors
 _STEP_ARGUMENTS = set(inspect.signature(rb.RBMetropolis.__init__).parameters) - {"tune"}
 
@@ -70,6 +71,32 @@ def assert_mean_zero(terms):
     assert abs(terms.mean()) < LIMIT * terms.std() / np.sqrt(terms.size)
 
 
+def errors_of(runs, h, truth, method="auto"):
+    """Return each run's true error and its MCSE."""
+    results = [rb.expectation(idata, h, method) for idata in runs]
+    return np.array([r["estimate"] - truth for r in results]), np.array(
+        [r["mcse"] for r in results]
+    )
+
+
+def assert_covers(error, mcse):
+    """1.96 MCSE covers in 90% of cases, up to simulation noise, and nothing is far outside."""
+    assert np.mean(np.abs(error) < 1.96 * mcse) > 0.9 - 2 * np.sqrt(0.09 / error.size)
+    assert (np.abs(error) < 5 * mcse).all(), f"off by {np.abs(error / mcse).max():.1f} MCSE"
+
+
+def runs_of(idata, chains=4, draws=slice(None)):
+    starts = range(0, idata["posterior"].sizes["chain"], chains)
+    return [idata.isel(chain=slice(start, start + chains), draw=draws) for start in starts]
+
+
+def function_model(function, size=2):
+    """Standard normal priors, and a Python function for the log likelihood."""
+    with pm.Model() as model:
+        pm.Potential("fit", rb.black_box(function)(pm.Normal("x", shape=size)))
+    return model
+
+
 def normal_model(shape=()):
     with pm.Model() as model:
         pm.Normal("x", shape=shape)
@@ -100,19 +127,6 @@ class SolverError(Exception):
     def __init__(self, message, code=None):
         super().__init__(message)
         self.code = code
-
-
-class Function(Op):
-    """Any Python function of a vector, as a black box."""
-
-    def __init__(self, function):
-        self.function = function
-
-    def make_node(self, x):
-        return Apply(self, [pt.as_tensor(x)], [pt.dscalar()])
-
-    def perform(self, node, inputs, outputs):
-        outputs[0][0] = np.asarray(self.function(inputs[0]), dtype=float)
 
 
 class BlackBox(Op):

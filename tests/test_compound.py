@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import assert_means, run
+from helpers import assert_means, group, run
 
 import pymc_rb as rb
+from pymc_rb.reporting.draws import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")
 
@@ -48,7 +49,8 @@ def test_two_blocks_of_different_sizes_are_both_calibrated(model):
         steps = [rb.RBMetropolis([model["x"]]), rb.RBMetropolis([model["n"]])]
     idata = run(model, 3000, step=steps)
     check(idata)
-    assert "on 6 features, without" in rb.weights(idata).attrs["reason"]
+    run_ = Draws(idata, group(idata, "posterior")).run
+    assert run_.estimator("auto").model.count == 6  # each coordinate and its square
 
 
 @pytest.mark.parametrize("tune", [0, 300])
@@ -65,6 +67,7 @@ def test_steps_that_own_the_same_variable(model, second, tune):
     check(run(model, 3000, step=[first, other], tune=tune))
 
 
+@pytest.mark.slow
 def test_calibration_beside_another_step_lowers_the_true_error():
     with pm.Model() as model:
         a, b = pm.Normal("a"), pm.Normal("b")

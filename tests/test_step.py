@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_mean_zero, assert_means, group, normal_model, potential_model, run
+from helpers import WALK, assert_mean_zero, assert_means, group, normal_model, potential_model, run
 from pymc.step_methods import metropolis
 from pymc.step_methods.state import equal_dataclass_values
 from pytensor.raise_op import Assert
@@ -33,9 +33,9 @@ def test_is_one_blocked_metropolis():
 
 
 def test_record_describes_the_draws(model):
-    idata = run(model, 300)
+    idata = run(model, 300, **WALK)
     stats, x = group(idata, "sample_stats"), idata["posterior"]["x"].values
-    assert sum(variable[0, 0].size for variable in stats.values()) <= 4 * 2 + 16
+    assert sum(variable[0, 0].size for variable in stats.values()) <= 3 * 2 + 20
     y, accepted = stats["rb_proposal"].values, stats["rb_accepted"].values
     np.testing.assert_array_equal(stats["rb_position"], x)
     np.testing.assert_array_equal(np.where(accepted[..., None], y, x)[:, :-1], x[:, 1:])
@@ -126,7 +126,7 @@ def test_vars_in_any_order_with_s_following():
 
 def test_tune_interval_spaces_the_adjustments(model):
     def adjustments(interval):
-        idata = run(model, 1, tune=900, tune_interval=interval, discard_tuned_samples=False)
+        idata = run(model, 1, tune=900, tune_interval=interval, discard_tuned_samples=False, **WALK)
         return np.count_nonzero(np.diff(idata["warmup_sample_stats"]["scaling"][0, 500:]))
 
     assert adjustments(20) == 40
@@ -144,6 +144,7 @@ def test_compile_kwargs_reach_pytensor(model):
         *[({"k": k}, "k must be") for k in (-1, 1.5, np.nan, -np.inf, "2", True, None)],
         ({"blocked": False}, "one joint proposal"),
         ({"tune": 1000}, "True or False"),
+        ({"explore": "no"}, "True or False"),
         ({"tune_interval": 0}, "tune_interval"),
         ({"S": np.ones(3)}, "have 2 coordinates"),
         ({"S": np.array([1, -1])}, "positive"),
@@ -188,7 +189,7 @@ def test_a_chain_that_never_accepts_ends_with_a_warning():
     with pytest.warns(UserWarning, match=r"never moved \['x'\]"):
         idata = run(model, 100, k=np.inf)
     assert rb.sojourns(idata).empty
-    with pytest.warns(rb.ReliabilityWarning, match="2 sampled coordinates never moved"):
+    with pytest.warns(rb.ReliabilityWarning, match=r"x\[0\], x\[1\] never moved"):
         assert rb.summary(idata).attrs["method"] == "plain"
 
 
@@ -240,3 +241,14 @@ def test_sampling_state_resumes_a_chain(model, saved_at):
     for resumed in (step, rb.RBMetropolis(model=model, rng=4)):
         resumed.sampling_state = cloudpickle.loads(saved)
         assert advance(resumed, point_then, saved_at, 3000)[1] == expected
+
+
+def test_variables_may_be_named_and_arguments_of_nuts_are_explained():
+    with pm.Model():
+        pm.HalfNormal("a"), pm.Normal("b")
+        assert rb.RBMetropolis(["b", "a"]).var_names == ("b", "a_log__")
+        with pytest.raises(ValueError, match=r"no free variable 'c'.*\['a', 'b'\]"):
+            rb.RBMetropolis("c")
+        for make in (rb.RBMetropolis, rb.sample):
+            with pytest.raises(TypeError, match="belongs to NUTS"):
+                make(target_accept=0.9)

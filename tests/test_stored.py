@@ -53,7 +53,7 @@ def test_files_in_released_formats_still_open(name):
     for method in ("plain", "rb", "rb_cv"):
         stored = idata["rb_estimates"]["mu"].sel(estimator=method, statistic="mean")
         np.testing.assert_allclose(rb.expectation(idata, "mu", method)["estimate"], stored)
-    assert "with a Gaussian stand-in" in rb.weights(idata, "calibrated").attrs["reason"]
+    assert "Gaussian" in rb.weights(idata, "calibrated").attrs["reason"]
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_rb import record
 from pymc_rb.model.block import Block
+from pymc_rb.model.normalisation import doubtful_parts
 from pymc_rb.record import Rows
 
 # pm.Metropolis's own, with its dtype: PyMC stacks statistics of one name across steps.
@@ -25,6 +26,9 @@ class Columns:
         self._names = {field: record.stat_name(field, suffix) for field in fields}
         self.dtypes_shapes = {self._names[field]: layout for field, layout in fields.items()}
         self.dtypes_shapes |= {name: (np.float64, []) for name in _STOCK}
+        doubts = () if block.others else doubtful_parts(block.model)
+        self._flags = [record.stat_name(record.doubt_field(*doubt)) for doubt in doubts]
+        self.dtypes_shapes |= {name: (np.bool_, []) for name in self._flags}
 
     def declare(self, step: Any) -> None:
         """Tell PyMC's backends. The in-memory one takes a vector only as a subarray dtype."""
@@ -42,4 +46,4 @@ class Columns:
         columns["accept"] = rows["acceptance"]
         columns["accepted"] = rows["accepted"].astype(np.float64)
         columns["scaling"] = rows["scaling"]
-        return columns
+        return columns | dict.fromkeys(self._flags, np.ones(len(rows["draw"]), bool))

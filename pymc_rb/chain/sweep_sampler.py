@@ -119,7 +119,7 @@ class SweepSampler(Sampler):
             return out
         table = self.density.table
         tables = np.zeros(
-            (len(self.groups), max(len(t.table) for t in (self.density, *self.groups))), np.int64
+            (len(self.groups), max([len(table), *(len(g.table) for g in self.groups)])), np.int64
         )
         for row, group in zip(tables, self.groups, strict=True):
             row[: len(group.table)] = group.table

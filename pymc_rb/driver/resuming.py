@@ -55,7 +55,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
     sampler, block = job.sampler, job.sampler.block
     model, move, planner = block.model, sampler.move, sampler.planner
     rng, proposal = np.random.default_rng(0), np.zeros(block.size)
-    steps = move.draw(rng, 8, move.untuned(), job.limits)
+    steps: Any = move.draw(rng, 8, move.untuned(), job.limits)
     steps = getattr(steps, "moves", steps).step
     if propose := move.proposer(rng):
         propose(first.start, proposal)

@@ -17,7 +17,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_default_varnames, get_random_generator
 
 from pymc_rb.approximation.mixture_fit import one_thread
-from pymc_rb.arguments import whole_number
+from pymc_rb.arguments import refuse_those_of_nuts, whole_number
 from pymc_rb.chain.notices import warn_if_frozen, warn_if_noisy, warn_of_rejections
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.driver.checkpoint import Checkpoint
@@ -211,9 +211,13 @@ def _stored_names(model: Any, var_names: Any, include_transformed: bool) -> list
 
 
 def _whole_step(model: Any, step: Any, step_args: dict[str, Any], point: Any) -> RBMetropolis:
+    refuse_those_of_nuts(step_args)
     known = inspect.signature(RBMetropolis.__init__).parameters
     if unknown := [name for name in step_args if name not in known or name == "rng"]:
-        raise TypeError(f"pymc_rb.sample takes no {unknown}. Use pm.sample(step=RBMetropolis()).")
+        raise TypeError(
+            f"pymc_rb.sample takes no {unknown}. Check the spelling. Use "
+            "pm.sample(step=RBMetropolis()) for pm.sample's other arguments."
+        )
     if step is None:
         step = RBMetropolis(model=model, **{"initial_point": point, **step_args})
     elif step_args:

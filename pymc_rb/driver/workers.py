@@ -130,7 +130,9 @@ def workers_for(
         processes = (
             None if job.sampler.runs_compiled and mp_ctx is None else Processes(job, cores, mp_ctx)
         )
-        call = processes.call if processes else lambda method, rest: getattr(job, method)(*rest)
+        call: Any = (
+            processes.call if processes else lambda method, rest: getattr(job, method)(*rest)
+        )
         try:
             yield Workers(partial(threads.submit, call), cores + 1, processes is not None)
         finally:

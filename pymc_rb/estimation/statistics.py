@@ -3,7 +3,7 @@
 Series have shape (series, chain, draw) and must be finite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -46,7 +46,8 @@ def _moments(estimator: Estimator, h: np.ndarray, count: int) -> list[Estimate]:
     """Estimate the mean and, if `count` is 2, the second central moment."""
     h = np.asarray(h, dtype=np.float64)
     centre, spread = point_estimates(estimator, h)
-    functions = [np.asarray, lambda values: (values - centre[:, None, None]) ** 2][:count]
+    functions: list[Any] = [np.asarray, lambda values: (values - centre[:, None, None]) ** 2]
+    del functions[count:]
     found = _mean_in_place(estimator, np.concatenate([estimator.expected(f, h) for f in functions]))
     parts = [
         Estimate._make(part) for part in zip(*(np.split(a, count) for a in found), strict=True)

@@ -65,13 +65,17 @@ class Surrogate:
 
     def quadrature(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Return one of a fold's SETS of points under g, and their weights."""
-        g, wanted = self.maps[fold], self.fold.size / SETS
-        points, weights = [], []
-        for part, mass in zip(g.parts(), np.exp(g.log_weight), strict=True):
-            power = min(max(round(math.log2(wanted * mass)), 10), 14)
-            points.append(part.push(_sobol_normal(g.centre.shape[1], power, fold * SETS + index)))
-            weights.append(np.full(2**power, mass / 2**power))
-        return np.concatenate(points), np.concatenate(weights)
+        return points_under(self.maps[fold], min(self.fold.size / SETS, 2**14), fold * SETS + index)
+
+
+def points_under(g: Maps, wanted: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return about `wanted` scrambled Sobol points under g, and their weights."""
+    points, weights = [], []
+    for part, mass in zip(g.parts(), np.exp(g.log_weight), strict=True):
+        power = max(round(math.log2(wanted * mass)), 10)
+        points.append(part.push(_sobol_normal(g.centre.shape[1], power, seed)))
+        weights.append(np.full(2**power, mass / 2**power))
+    return np.concatenate(points), np.concatenate(weights)
 
 
 @lru_cache(2 * SETS)
@@ -92,14 +96,15 @@ def _remembered_fits(
             try:
                 with fitting():
                     _recent[key] = [
-                        _fit(y[fold != i], logp[fold != i], log_q[fold != i]) for i in (0, 1)
+                        fit_density(y[fold != i], logp[fold != i], log_q[fold != i]) for i in (0, 1)
                     ]
             except FitFailed:
                 _recent[key] = None
         return _recent[key]
 
 
-def _fit(y: np.ndarray, logp: np.ndarray, log_q: np.ndarray) -> Maps:
+def fit_density(y: np.ndarray, logp: np.ndarray, log_q: np.ndarray) -> Maps:
+    """Fit g to points that were drawn with the log density `log_q`."""
     parameters = base_count(y.shape[1])
     if np.isfinite(logp).sum() < 4 * parameters + 20:
         raise FitFailed

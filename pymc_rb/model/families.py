@@ -34,8 +34,13 @@ _NON_NEGATIVE = ("Poisson", "NegativeBinomial", "HyperGeometric", *FIXED_TOTAL)
 
 def family(rv: Any) -> str:
     """Return the name of a random variable's distribution, or "" if we know nothing of it."""
-    op = rv.owner.op
-    return _FAMILIES.get(type(op.core_op if has_dims(rv) and hasattr(op, "core_op") else op), "")
+    return _FAMILIES.get(type(core_op(rv)), "")
+
+
+def core_op(variable: Any) -> Any:
+    """Return the Op that makes a variable, without the wrapping of `pymc.dims`."""
+    op = variable.owner.op
+    return getattr(op, "core_op", op) if has_dims(variable) else op
 
 
 def has_dims(variable: Any) -> bool:

@@ -18,10 +18,16 @@ _MEDIAN_DIAGNOSTICS = ["mcse_median"], ["ess_median", "ess_tail", "r_hat"]
 
 def group_names(idata: Any) -> list[str]:
     """Return the names of the groups."""
-    if isinstance(idata, xr.DataTree):
+    if isinstance(idata, xr.DataTree) and (idata.children or not idata.data_vars):
         return list(idata.children)
     if LEGACY and isinstance(idata, az.InferenceData):
         return list(idata.groups())
+    if isinstance(idata, xr.DataTree | xr.Dataset | xr.DataArray):
+        raise TypeError(
+            "This is only one part of a result, and the weights come from its sample_stats. Pass "
+            "the whole of what pm.sample returns: idata, not idata.posterior. Choose within it by "
+            "group= and var_names=."
+        )
     raise TypeError(
         "Expected the InferenceData or DataTree that pm.sample returns, with its sample_stats; "
         f"got {type(idata).__name__}."

@@ -20,11 +20,18 @@ MOST_SERIES, MOST_NUMBERS = 64, 2**24
 Columns = dict[str, np.ndarray]
 
 
+def whole_posterior(idata: Any) -> "Draws":
+    """Return the posterior's draws with their record."""
+    reading.record_stats(idata)
+    return Draws(idata, get_group(idata, "posterior"))
+
+
 def select_variables(
     idata: Any, var_names: Any = None, filter_vars: str | None = None, group: str = "posterior",
     coords: dict[str, Any] | None = None,
 ) -> xr.Dataset:  # fmt: skip
     """Return the variables that ArviZ would, for the same arguments."""
+    reading.record_stats(idata)  # the first thing to tell a user who has no record
     if group.startswith(("warmup_", "prior")):
         raise ValueError(
             f"The draws in {group!r} are not the recorded ones, so no weights apply to them. "
@@ -102,7 +109,7 @@ class Draws:
     @cached_property
     def pairs(self) -> dict[Any, Pair]:
         """For variables that follow the elements of a sweep, their other values and chances."""
-        found = {}
+        found: dict[Any, Pair] = {}
         for name, variable in self.posterior.data_vars.items() if self.run.swept else ():
             if name not in self.data and self.function is None and len(self.data) > 1:
                 continue

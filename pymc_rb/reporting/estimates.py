@@ -15,7 +15,7 @@ from pymc_rb.estimation.methods import check_method
 from pymc_rb.estimation.statistics import Estimate
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.reporting.arviz_versions import get_group
-from pymc_rb.reporting.draws import Columns, Draws, element_labels, without_draws
+from pymc_rb.reporting.draws import Columns, Draws, element_labels, whole_posterior, without_draws
 from pymc_rb.reporting.reading import record_stats
 from pymc_rb.reporting.reliability import warn_if_unreliable
 
@@ -42,7 +42,7 @@ def weights(idata: Any, method: str = "auto") -> xr.DataArray:
         Over (chain, draw). ``attrs["method"]`` and ``attrs["reason"]`` say what was used and why.
     """
     check_method(method)
-    draws = Draws(idata, get_group(idata, "posterior"))
+    draws = whole_posterior(idata)
     result = draws.per_draw(draws.estimator(method).weights, "weight")
     warn_if_unreliable(draws, method, {})
     return result

@@ -17,10 +17,8 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 _ZARR_PREFIX = r"(sampler_\d+__)?"
 _VERSION = re.compile(_ZARR_PREFIX + record.stat_name("version") + r"(__[0-9a-f]{8})?")
-_NO_RECORD = (
-    "These draws have no record of their proposals. Sample with "
-    "pm.sample(step=pymc_rb.RBMetropolis()) or pymc_rb.sample(), and keep sample_stats."
-)
+RESAMPLED = "pymc_rb_resampled"
+"""The attribute that marks a posterior from `resample`."""
 
 
 def is_record_stat(name: Any) -> bool:
@@ -62,11 +60,11 @@ def select_like(data: Labelled, like: xr.Dataset | xr.DataArray) -> Labelled | N
 
 def record_stats(idata: Any) -> xr.Dataset:
     """Return the record's part of ``sample_stats``."""
-    if "sample_stats" not in group_names(idata):
-        raise ValueError(_NO_RECORD)
-    stats = get_group(idata, "sample_stats")
+    stats = (
+        get_group(idata, "sample_stats") if "sample_stats" in group_names(idata) else xr.Dataset()
+    )
     if not _blocks(stats):
-        raise ValueError(_NO_RECORD)
+        raise ValueError(f"These draws have no record of their proposals. {_remedy(idata)}")
     stats = stats[[name for name in stats.data_vars if is_record_stat(name)]]
     for version_name, _, _ in _blocks(stats):
         if (newest := stats[version_name].max()) > record.VERSION:
@@ -75,6 +73,26 @@ def record_stats(idata: Any) -> xr.Dataset:
                 f"up to {record.VERSION}. Upgrade pymc_rb."
             )
     return in_draw_order(stats, "sample_stats")
+
+
+def _remedy(idata: Any) -> str:
+    groups = group_names(idata)
+    if "posterior" in groups and RESAMPLED in get_group(idata, "posterior").attrs:
+        return (
+            "They come from resample(), so they already have equal weights. Give them to ArviZ, "
+            "and give this function the original result."
+        )
+    if "posterior" not in groups and (own := {"posterior_predictive", "predictions"} & set(groups)):
+        return (
+            "A predictive result must sit beside the posterior that it came from. Make it with "
+            f"extend_inferencedata=True, and pass that result with group={min(own)!r}."
+        )
+    if "posterior" not in groups and "prior" in groups:
+        return "Prior draws need no weights, so use ArviZ for them."
+    return (
+        "Sample with pm.sample(step=pymc_rb.RBMetropolis()) or pymc_rb.sample(), and keep "
+        "sample_stats."
+    )
 
 
 def written_part(stats: xr.Dataset) -> dict[str, Any]:

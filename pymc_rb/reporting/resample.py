@@ -12,7 +12,7 @@ from pymc_rb.estimation.weighted import systematic_resample
 from pymc_rb.record import ESTIMATES_GROUP
 from pymc_rb.reporting import reading
 from pymc_rb.reporting.arviz_versions import from_groups, get_group, group_names
-from pymc_rb.reporting.draws import Draws
+from pymc_rb.reporting.draws import whole_posterior
 from pymc_rb.reporting.reliability import warn_if_unreliable
 
 
@@ -46,7 +46,7 @@ def resample(
     check_method(method)
     if draws is not None and not (isinstance(draws, numbers.Integral) and draws >= 1):
         raise ValueError(f"draws must be a whole number from 1 up; got {draws!r}.")
-    source = Draws(idata, get_group(idata, "posterior"))
+    source = whole_posterior(idata)
     weights = source.estimator(method).weights
     warn_if_unreliable(source, method, {})
     shape = (len(weights), draws or weights.shape[1])
@@ -75,4 +75,5 @@ def resample(
         stale = [c for c in aligned.coords if record and reading.is_record_stat(c)]
         aligned = aligned.drop_vars([*record, *stale, *reading.SAMPLE_DIMS], errors="ignore")
         groups[name] = aligned.isel(indexers).assign_coords(labels)
+    groups["posterior"] = groups["posterior"].assign_attrs({reading.RESAMPLED: 1})
     return from_groups(groups, like=idata)

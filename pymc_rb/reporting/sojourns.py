@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_rb.reporting.arviz_versions import get_group
-from pymc_rb.reporting.draws import Draws
+from pymc_rb.reporting.draws import whole_posterior
 
 
 def sojourns(idata: Any) -> pd.DataFrame:
@@ -22,7 +21,7 @@ def sojourns(idata: Any) -> pd.DataFrame:
         the control variate. ``evaluations`` counts the density evaluations spent there.
         Where a draw is a sweep, ``xi`` equals ``n`` and ``alpha0`` is NaN.
     """
-    draws = Draws(idata, get_group(idata, "posterior"))
+    draws = whole_posterior(idata)
     record = draws.run.records[0]
     if len(draws.run.records) > 1 or record.beside.any():
         raise ValueError(

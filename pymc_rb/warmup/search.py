@@ -171,7 +171,7 @@ def _survivors(
 ) -> list[Chain]:
     """Keep the best on each hill within `slack` of the best of all, then others up to `least`."""
     ranked = sorted(climbers, key=_log_mass, reverse=True)
-    kept, spare = ranked[:1], []
+    kept, spare = ranked[:1], list[Chain]()
     whole = sampler.block.kinds != Kind.REAL
     for climber in ranked[1:]:
         if not _log_mass(climber) > _log_mass(kept[0]) - slack - 3 * chain.noise.sd:

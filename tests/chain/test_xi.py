@@ -3,7 +3,15 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import assert_close, assert_mean_zero, drive, normal_model, potential_model, run
+from helpers import (
+    assert_close,
+    assert_mean_zero,
+    assert_means,
+    drive,
+    normal_model,
+    potential_model,
+    run,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -83,7 +91,7 @@ def test_the_cap_is_recorded_and_warned_of(monkeypatch):
     with pytest.warns(rb.ReliabilityWarning, match="xi is too small"):
         rb.weights(idata, "rb")
     with pytest.warns(rb.ReliabilityWarning, match="xi was left out"):
-        assert rb.weights(idata).attrs["reason"].startswith("equal weights")
+        assert rb.weights(idata).std() < rb.weights(idata, "rb").std() / 2
 
 
 @given(
@@ -104,16 +112,29 @@ def test_weights_are_the_papers_sum_however_the_extra_moves_arrive(own, extra, k
 
     path = kernel.Path(
         zeros((1, 1)), zeros(1), zeros(1), zeros(n, int), np.array(own),
-        np.arange(n) == n - 1, zeros(n, int),
+        np.arange(n) == n - 1, zeros(n, int), zeros(n, bool),
     )  # fmt: skip
     out = kernel.Weights(zeros(n), zeros(n, int), zeros(n), zeros(n, bool))
     limits = Limits(*[zeros(0)] * 4)
     done, carry = 0, zeros(4)
     while done < n:
         alphas, uniforms = np.transpose(extra[:supply])
-        moves = Moves(np.log(alphas)[:, None], 0 * alphas, uniforms, False)
+        moves = Moves.steps(np.log(alphas)[:, None], uniforms)
         done, used = kernel.weigh(
-            sum, None, limits, moves, path, out, k, False, carry, done, zeros(1)
+            sum, None, limits, moves, moves.part(slice(0)), path, out, k, False, carry, done
         )
         extra = extra[used:]
     np.testing.assert_allclose(out.weight, [*terms[: n - 1], sum(terms[n - 1 :])])
+
+
+@pytest.mark.parametrize("k", [2, np.inf])
+def test_borrowed_proposals_keep_the_papers_means_and_cost_next_to_nothing(k):
+    """A wall keeps the learned proposal imperfect, so that there are sojourns to weigh."""
+    model = potential_model(2, lambda x: pm.math.switch(x[0] > x[1] ** 2 - 1, -x[0], -np.inf))
+    idata = drive(model, 20_000, chains=2, k=k)
+    table = rb.sojourns(idata)
+    blocks = np.arange(len(table)) // 100  # neighbours share proposals
+    for zero in (table["xi"] - table["n"], table["xi"] * table["alpha0"] - 1):
+        assert_mean_zero(zero.groupby(blocks).mean())
+    assert idata["sample_stats"]["rb_evaluations"].mean() < 1.2
+    assert_means(idata, lambda p: p["x"][..., 0], 0.5, 0.03, ("rb", "rb_cv"))

@@ -14,6 +14,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from helpers import (
+    WALK,
     SolverError,
     assert_means,
     assert_same_run,
@@ -158,7 +159,7 @@ def test_ctrl_c_returns_the_draws_so_far(kind, cores):
 
 def test_options(model, caplog):
     options = {"include_transformed": True, "log_likelihood": True}
-    idata = drive(model, 120, idata_kwargs=options, compute_convergence_checks=True)
+    idata = drive(model, 120, idata_kwargs=options, compute_convergence_checks=True, **WALK)
     assert "effective sample size" in caplog.text
     np.testing.assert_allclose(np.exp(idata["posterior"]["rate_log__"]), idata["posterior"]["rate"])
     assert idata["log_likelihood"]["y"].shape == (4, 120, 2)

@@ -1,11 +1,14 @@
-"""Gain, coverage and safety, as true error across independent runs."""
+"""The walk alone: gain, coverage and safety, as true error across independent runs."""
 
+from functools import partial
+
+import helpers
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import LIMIT, assert_mean_zero, drive, group, normal_model, potential_model
+from helpers import LIMIT, WALK, assert_mean_zero, group, normal_model, potential_model, runs_of
 from scipy import stats
 
 import pymc_rb as rb
@@ -13,17 +16,13 @@ from pymc_rb.estimation.controls import Controls
 from pymc_rb.estimation.xi import xi_weights
 from pymc_rb.reporting.reading import read_records, record_stats
 
+drive = partial(helpers.drive, **WALK)
 SKEW = stats.loggamma(4)
 
 
 @pytest.fixture(scope="module")
 def skewed():
     return drive(potential_model(2, lambda x: (4 * x - pt.exp(x)).sum()), 1000, chains=320)
-
-
-def runs_of(idata, chains=4, draws=slice(None)):
-    starts = range(0, idata["posterior"].sizes["chain"], chains)
-    return [idata.isel(chain=slice(start, start + chains), draw=draws) for start in starts]
 
 
 def errors(runs, estimate, truth, method):
@@ -98,7 +97,7 @@ def test_without_a_stand_in():
     with pm.Model() as model:
         pm.Poisson("x", [3, 20])
     runs = runs_of(drive(model, 1000, chains=240))
-    assert "without a Gaussian stand-in" in rb.weights(runs[0]).attrs["reason"]
+    assert "Gaussian" not in rb.weights(runs[0]).attrs["reason"]
     assert_honest(*assert_gain(runs, mean_of("x"), [3, 20], 1))
 
 
@@ -118,7 +117,8 @@ def test_auto_does_not_add_xis_noise_to_a_predictive(skewed):
     )
     runs = runs_of(skewed)[:30]
     assert_gain(runs, mean_of(lambda p: noise.sel(chain=p["chain"])), 0, 1 / 1.1)
-    assert "equal weights" in rb.expectation(skewed, noise[:4]).attrs["reason"]
+    weighted = noise[:4].weighted(rb.weights(runs[0])).mean(("chain", "draw"))
+    assert not np.allclose(rb.expectation(runs[0], noise[:4])["estimate"], weighted)
 
 
 def test_weights_give_the_estimate_even_when_some_are_bent(skewed):
@@ -158,4 +158,4 @@ def test_too_few_draws_to_calibrate_is_said(skewed):
 def test_a_changed_proposal_gets_no_stand_in(skewed):
     idata = runs_of(skewed)[0].copy()
     idata["sample_stats"]["rb_noise"] = idata["sample_stats"]["rb_noise"].roll(draw=1)
-    assert "without a Gaussian stand-in" in rb.weights(idata).attrs["reason"]
+    assert "Gaussian" not in rb.weights(idata).attrs["reason"]

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import Function, assert_means, drive, potential_model, run
+from helpers import assert_means, drive, potential_model, run
 
 import pymc_rb as rb
 
@@ -45,7 +45,7 @@ def test_data_changed_after_tuning_are_followed_at_once_and_reproducibly():
 
 def noisy_normal(sd):
     rng = np.random.default_rng(0)
-    return Function(lambda x: -x @ x / 2 + sd * rng.normal() - sd**2 / 2)
+    return rb.black_box(lambda x: -x @ x / 2 + sd * rng.normal() - sd**2 / 2)
 
 
 def test_a_noisy_likelihood_is_tuned_for_and_sampled_exactly():
@@ -70,14 +70,14 @@ def test_noise_beside_another_step_is_called_inexact():
 def test_nan_in_linear_algebra_rejects(black_box):
     def density(x):
         matrix = np.array([[2.0, 1], [1, 1]]) * pt.sqrt(x[0])
-        rest = Function(lambda x: -x[0])(x) if black_box else -x[0]
+        rest = rb.black_box(lambda x: -x[0])(x) if black_box else -x[0]
         return pt.log(pt.linalg.det(matrix) ** 2 * pt.linalg.inv(matrix)[0, 0] ** 2) + rest
 
     assert_means(drive(potential_model(1, density), initvals={"x": [1.0]}), "x", 2, 0.06)
 
 
 def test_a_black_boxs_own_linear_algebra_error_is_raised():
-    box = Function(lambda x: -np.linalg.cholesky(np.eye(1) * (1 - x[0]))[0, 0])
+    box = rb.black_box(lambda x: -np.linalg.cholesky(np.eye(1) * (1 - x[0]))[0, 0])
     with pytest.raises(np.linalg.LinAlgError):
         run(potential_model(1, box))
 

@@ -97,7 +97,7 @@ def test_a_model_that_no_move_explores_is_warned_about():
         pm.Potential("all equal", pt.switch(pt.eq(n, n[0]).all(), 0, -np.inf))
     with pytest.warns(UserWarning, match=r"never moved \['n'\]"):
         idata = run(model, 3000)
-    with pytest.warns(rb.ReliabilityWarning, match="3 sampled coordinates never moved"):
+    with pytest.warns(rb.ReliabilityWarning, match=r"n\[0\], n\[1\], n\[2\] never moved"):
         assert_means(idata, "free", 0, 0.1)
 
 

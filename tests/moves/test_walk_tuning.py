@@ -3,7 +3,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_means, drive, potential_model, run
+from helpers import WALK, assert_means, drive, potential_model, run
 
 import pymc_rb as rb
 
@@ -35,25 +35,26 @@ def test_warm_up_learns_the_shape_from_far_away(root, shape):
     size, sd = len(root), np.linalg.norm(root, axis=1)
     whiten, mean = np.linalg.inv(root), 20 * sd
     model = potential_model(size, lambda x: shape(pm.Data("w", whiten) @ (x - pm.Data("m", mean))))
-    idata = drive(model, 1000 * size, tune=1000)
+    idata = drive(model, 1000 * size, tune=1000, **WALK)
     assert_means(idata, "x", mean)
     optimal = 4000 * size * 0.3 / size
     assert az.ess(idata, method="mean")["x"].min() > 0.3 * optimal
 
 
 @pytest.mark.parametrize("shape", [gaussian, logistic])
-def test_the_last_bits_of_the_density_do_not_change_the_draws(shape):
+@pytest.mark.parametrize("settings", [WALK, {}], ids=["walk", "learned"])
+def test_the_last_bits_of_the_density_do_not_change_the_draws(shape, settings):
     whiten = np.linalg.inv(rotated(3, 10))
     model = potential_model(3, lambda x: shape(whiten @ x) * pm.Data("nudge", 1.0))
-    first = drive(model, 200)
+    first = drive(model, 200, **settings)
     pm.set_data({"nudge": 1 + 1e-15}, model=model)
-    second = drive(model, 200)
+    second = drive(model, 200, **settings)
     assert (first["sample_stats"]["rb_logp"] != second["sample_stats"]["rb_logp"]).any()
     np.testing.assert_array_equal(first["posterior"]["x"], second["posterior"]["x"])
 
 
 def test_the_proposal_freezes_when_tuning_ends():
-    idata = run(potential_model(2, logistic), 500, tune=150, discard_tuned_samples=False)
+    idata = run(potential_model(2, logistic), 500, tune=150, discard_tuned_samples=False, **WALK)
     assert (idata["warmup_sample_stats"]["scaling"].std("draw") > 0).all()
     assert (np.ptp(idata["sample_stats"]["scaling"].values, axis=1) == 0).all()
 

@@ -98,8 +98,10 @@ def test_a_well_mixed_run_raises_no_warning(idata):
 
 
 def test_warnings_of_few_draws_dominant_weights_and_unseen_events(idata):
-    with pytest.warns(rb.ReliabilityWarning, match="effective sample size"):
-        rb.summary(idata.isel(draw=slice(200)))
+    with pytest.warns(
+        rb.ReliabilityWarning, match=r"short for (mu|rate|total).*Take about [\d,]+ draws per chain"
+    ):
+        rb.summary(idata.isel(draw=slice(50)))
     with pytest.warns(rb.ReliabilityWarning, match="in every draw or in none"):
         rb.expectation(idata, lambda posterior: posterior["rate"] > 100)
     with pytest.warns(rb.ReliabilityWarning, match="R-hat"):
@@ -193,3 +195,30 @@ def test_records_that_cannot_be_used(idata):
         with_group(with_group(idata, "posterior", draws), "sample_stats", record)
         with pytest.raises(ValueError, match=message):
             rb.summary(idata)
+
+
+def test_lists_of_names_and_of_probabilities(idata):
+    both = rb.expectation(idata, ["rate", "mu"])
+    assert list(both["variable"]) == ["rate", "mu[north]", "mu[$outh_$]"]
+    np.testing.assert_allclose(both["estimate"][1:], rb.expectation(idata, "mu")["estimate"])
+    ends = rb.quantile(idata, "rate", [0.1, 0.9])
+    assert_close(ends, stats.gamma(8, scale=0.5).ppf([0.1, 0.9]), 0.05)
+    assert list(ends["quantile"]) == [0.1, 0.9]
+
+
+def test_a_warning_names_the_slow_variable_though_another_was_asked_for():
+    with pm.Model() as model:
+        pm.Normal("quick"), pm.Normal("slow", 0, 300)
+    with pytest.warns(rb.ReliabilityWarning, match="short for slow"):
+        rb.expectation(run(model, adapt=False, scaling=2.0), "quick")
+
+
+def test_results_without_a_record_get_advice_that_fits(idata):
+    short = idata.isel(draw=slice(5))
+    predictive = pm.sample_posterior_predictive(short, regression_model(), progressbar=False)
+    with pytest.raises(ValueError, match="extend_inferencedata=True"):
+        rb.summary(predictive)
+    with pytest.raises(ValueError, match="already have equal weights"):
+        rb.expectation(rb.resample(idata), "mu")
+    with pytest.raises(TypeError, match=r"not idata\.posterior"):
+        rb.summary(idata["posterior"])

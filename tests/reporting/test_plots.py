@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from helpers import group, with_group
 from matplotlib import pyplot
+from matplotlib.text import Text
 
 import pymc_rb as rb
 
@@ -78,3 +79,46 @@ def test_numbers_far_from_zero_are_told_apart(idata, plot):
     assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
     if plot is rb.plot_posterior:
         assert "[1987." in ax.get_legend().get_texts()[0].get_text()
+
+
+PLOTS = [rb.plot_posterior, rb.plot_forest, rb.plot_pair, rb.plot_estimates, rb.plot_running]
+
+
+class Greek:
+    def make_label_flat(self, name, selection, indices):
+        return {(): r"$\alpha_1$", (0,): r"$\nonsense$", (1,): "5$ & <b>_"}[tuple(indices.values())]
+
+
+@pytest.mark.parametrize("plot", [*PLOTS, rb.plot_weights])
+def test_shared_arguments_and_mathematics(idata, plot):
+    idata = idata.isel(draw=slice(300))
+    own = {} if plot is rb.plot_weights else {"var_names": ["rate", "mu"], "ref_val": {"rate": 4}}
+    figure = np.ravel(plot(idata, labeller=Greek(), figsize=(7, 5), hdi_prob=0.8, **own))[0].figure
+    figure.canvas.draw()
+    assert tuple(figure.get_size_inches()) == (7, 5)
+    texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+    assert any("alpha" in text.get_text() for text in texts)
+    assert all(text.get_parse_math() == ("alpha" in text.get_text()) for text in texts)
+
+
+def test_the_forest_shows_the_summarys_numbers(idata):
+    (ax,) = rb.plot_forest(idata, ci_prob=0.9, ci_kind="eti", ref_val=[0, 1, 2, 3])
+    table = rb.summary(idata, ci_prob=0.9, ci_kind="eti")
+    outer, _, references = (np.array(lines.get_segments())[..., 0] for lines in ax.collections)
+    np.testing.assert_allclose(outer, table.iloc[:, 2:4])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), table["mean"])
+    np.testing.assert_array_equal(references[:, 0], [0, 1, 2, 3])
+    with pytest.raises(ValueError, match="ref_val must be"):
+        rb.plot_forest(idata, ref_val={"nope": 1})
+
+
+def test_the_pairs_contours_enclose_their_share_of_the_weight(idata):
+    mu = idata["posterior"]["mu"]
+    idata["sample_stats"]["rb_weight"] = np.exp(mu[..., 0] * 1.5)  # moves the mean by one sd
+    axes = rb.plot_pair(idata, "mu", method="rb", ci_prob=0.9)
+    weights, points = rb.weights(idata, "rb").values.ravel(), mu.values.reshape(-1, 2)
+    shares = [
+        np.average(path.contains_points(points), weights=weights)
+        for path in axes[1, 0].collections[-1].get_paths()
+    ]
+    np.testing.assert_allclose(shares, [0.9, 0.5], atol=0.03)

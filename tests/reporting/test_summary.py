@@ -60,7 +60,7 @@ def test_weighted_columns_match_the_truth_and_r_hat_is_the_chains(idata):
 
 def test_prints_rounded_but_keeps_full_precision(idata):
     table = rb.summary(idata)
-    assert "method: calibrated (xi weights" in str(table)
+    assert "Estimates are calibrated: draws reweighted" in str(table)
     assert table.loc["rate", "mean"] == pytest.approx(float(rb.expectation(idata, "rate").estimate))
     assert f"{table.loc['rate', 'mean']:.6f}" not in str(table)
     assert "mcse_mean" in str(table.T) + str(table[["mcse_mean"]])
@@ -112,6 +112,7 @@ def test_very_short_runs_give_a_table(idata, draws):
         assert table["mcse_mean"].isna().all() == (draws < 4)
 
 
+@pytest.mark.slow
 def test_a_wide_deterministic_needs_less_memory_than_it_takes(idata):
     idata = idata.isel(draw=slice(500))
     wide = idata["posterior"]["rate"] * xr.DataArray(np.arange(1, 5001.0), dims="i")

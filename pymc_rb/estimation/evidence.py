@@ -1,0 +1,129 @@
+"""The log of the density's integral, Z, from the record alone.
+
+Independent proposals give it as the mean of r: see `importance`. A walk gives it through
+
+    1 / Z = E[g / p] over the posterior
+
+for any normalised g that has no mass where p has none. Here g is fitted to the other half of the
+run, and cut to a region in which no recorded proposal found p much below it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_rb.approximation.mixture_fit import FitFailed, fitting
+from pymc_rb.estimation.convergence import standard_error
+from pymc_rb.estimation.importance import CUT, Importance
+from pymc_rb.estimation.importance_controls import UNSEEN_FACTOR
+from pymc_rb.estimation.methods import MAX_R_HAT, MIN_ESS, Run
+from pymc_rb.estimation.surrogate import MOST_COORDINATES, fit_density, points_under
+from pymc_rb.record import Record
+
+QUADRATURE_POINTS = 2**15
+FAR_BELOW = 3.0  # in the log of p / g
+ALWAYS_CUT, LEAST_KEPT = 0.02, 0.05  # shares of g's mass
+_DISCRETE = (
+    "it has discrete variables. Sum them out, by hand or with pymc-extras, or propose them with "
+    "an IndependentProposal."
+)
+
+
+class Evidence(NamedTuple):
+    """The log of Z, its standard error, and how it was found."""
+
+    estimate: float
+    mcse: float
+    method: str
+
+
+def _refusal(reason: str) -> ValueError:
+    return ValueError(f"The evidence cannot be found from this run: {reason}")
+
+
+def log_evidence(run: Run) -> Evidence:
+    """Return the estimate, or refuse with the reason."""
+    if run.swept:
+        raise _refusal(_DISCRETE)
+    if len(run.records) > 1 or run.records[0].beside.any():
+        raise _refusal(
+            "other steps or new data changed the density between draws. Let one RBMetropolis "
+            "sample every variable."
+        )
+    run = run.useful
+    r_hat, ess = np.fmax.reduce(run.mixing.r_hat), np.fmin.reduce(run.mixing.ess)
+    if not (r_hat <= MAX_R_HAT and ess >= MIN_ESS):
+        raise _refusal(
+            f"the chains have not mixed (R-hat {r_hat:.2f}, effective sample size {ess:.0f}). Tune "
+            "and sample for longer."
+        )
+    if run.importance is not None:
+        run.estimator("calibrated")  # which drops g if it contradicts the draws
+    if run.importance is None:
+        return _reciprocal(run.records[0])
+    return _from_proposals(run.importance)
+
+
+def _from_proposals(importance: Importance) -> Evidence:
+    phi, share = importance.phi, importance.share
+    covered = np.mean(importance.ideal * phi)
+    pulls = share * (importance.excess + importance.trust - covered) / covered
+    seen = standard_error(pulls - importance.ideal * (phi / covered - 1))
+    extreme = max(np.abs(pulls).max(), min(importance.ratio.max(), 3 * CUT))
+    mcse = math.hypot(seen, UNSEEN_FACTOR * extreme / phi.size)
+    return Evidence(importance.log_evidence, mcse, "importance sampling")
+
+
+def _reciprocal(record: Record) -> Evidence:
+    size, draws = record.position.shape[-1], record.draw.shape[1]
+    if (record.position == np.round(record.position)).all(axis=(0, 1)).any():
+        raise _refusal(_DISCRETE)
+    if size > MOST_COORDINATES:
+        raise _refusal(f"a walk in over {MOST_COORDINATES} dimensions does not pin it down.")
+    log_terms, cut_error = np.empty(record.logp.shape), 0.0
+    halves = slice(draws // 2), slice(draws // 2, None)
+    try:
+        with fitting():
+            for own, other in (halves, halves[::-1]):
+                log_terms[:, own], variance = _log_terms(record, own, other)
+                cut_error += variance / 4
+    except FitFailed:
+        raise _refusal(
+            "the walk's draws are too few or too irregular to fit a density inside them. Take "
+            "more, or sample with learn_proposal=True."
+        ) from None
+    level = log_terms.max()
+    terms = np.exp(log_terms - level)
+    mcse = math.sqrt(float(standard_error(terms) / terms.mean()) ** 2 + cut_error)
+    return Evidence(-level - math.log(terms.mean()), mcse, "reciprocal importance sampling")
+
+
+def _log_terms(record: Record, own: slice, other: slice) -> tuple[np.ndarray, float]:
+    """Return log g / p at the draws `own`, and the relative variance of the mass that g keeps."""
+    size = record.position.shape[-1]
+    x, y = (points[:, other].reshape(-1, size) for points in (record.position, record.proposal))
+    logp_x, logp_y = record.logp[:, other].ravel(), record.proposal_logp[:, other].ravel()
+    y, logp_y = y[usable := np.isfinite(y).all(axis=1)], logp_y[usable]
+    # The draws stand for the posterior, and rejected proposals show where it ends.
+    sampling = np.append(logp_x, np.maximum(logp_y, np.median(logp_x)))
+    g = fit_density(np.concatenate([x, y]), np.append(logp_x, logp_y), sampling)
+
+    points, weights = points_under(g, QUADRATURE_POINTS, 0)
+    heights, log_g_y = g.logpdf(points), g.logpdf(y)
+    far_below = logp_y - log_g_y < np.median(logp_x - g.logpdf(x)) - FAR_BELOW
+    floor = log_g_y[far_below].max(initial=np.quantile(heights, ALWAYS_CUT))
+    low, high = x.min(axis=0), x.max(axis=0)  # no proposal shows the end of an angle's range
+
+    def kept(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return (heights > floor) & ((low <= points) & (points <= high)).all(axis=1)
+
+    mass = weights @ kept(points, heights)
+    if mass < LEAST_KEPT:
+        raise FitFailed
+    draws = record.position[:, own].reshape(-1, size)
+    log_g = g.logpdf(draws)
+    log_g = np.where(kept(draws, log_g), log_g - math.log(mass), -np.inf)
+    return log_g.reshape(len(record.logp), -1) - record.logp[:, own], (1 - mass) / mass / len(
+        points
+    )

@@ -1,0 +1,1 @@
+"""Plots of weighted draws. Each returns its matplotlib axes, and takes yours as ``ax``."""

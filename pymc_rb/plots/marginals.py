@@ -1,0 +1,143 @@
+"""`plot_posterior` and `plot_forest`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from pymc_rb.estimation.weighted import WeightedSample
+from pymc_rb.plots.axes import (
+    MAX_PANELS,
+    REFERENCE,
+    hide_y_axis,
+    text_options,
+    titled_axes,
+    write_ticks_in_full,
+)
+from pymc_rb.plots.elements import Elements
+from pymc_rb.reporting.digits import to_resolution
+from pymc_rb.reporting.draws import Draws, select_variables
+from pymc_rb.reporting.reliability import warn_if_unreliable
+from pymc_rb.reporting.summary import credible_interval
+
+MAX_ROWS = 400
+
+
+def plot_posterior(
+    idata: Any,
+    var_names: str | list[str] | None = None,
+    *,
+    filter_vars: str | None = None,
+    group: str = "posterior",
+    coords: dict[str, Any] | None = None,
+    ci_prob: float | None = None,
+    ci_kind: str | None = None,
+    hdi_prob: float | None = None,
+    ref_val: Any = None,
+    method: str = "auto",
+    labeller: Any = None,
+    figsize: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot each weighted marginal density, with its mean and credible interval.
+
+    Whole-numbered variables get bars. The other arguments are those of `summary`.
+
+    Parameters
+    ----------
+    ref_val : number, sequence or dict, optional
+        A value to mark: one for all, one for each element, or by variable name.
+    figsize : tuple, optional
+    ax : array of Axes, optional
+        Yours to draw on, one for each element.
+    """
+    kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
+    draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
+    elements = Elements(draws, labeller, method, MAX_PANELS)
+    references, means = elements.references(ref_val), elements.means()[0]
+    axes = titled_axes(elements.labels, ax, figsize)
+    for i, (panel, sample) in enumerate(zip(axes, elements.samples(), strict=True)):
+        whole = elements.series[i].dtype.kind != "f"
+        draw_density(panel, sample, whole)
+        ends, top = getattr(sample, kind)(probability), panel.get_ylim()[1]
+        resolution = (ends[1] - ends[0]) / 50 or float(sample.values.std()) / 10
+        mean, lower, upper, reference = (
+            to_resolution(v, resolution) for v in (means[i], *ends, references[i])
+        )
+        interval = f"{100 * probability:g}% {kind.upper()} [{lower}, {upper}]"
+        panel.plot(ends, [-0.04 * top] * 2, color="k", lw=3, label=interval)
+        panel.plot(means[i], -0.04 * top, "o", color="k", mfc="w", label=f"mean {mean}")
+        if np.isfinite(references[i]):
+            below = sample.edges[sample.values.searchsorted(references[i])] / sample.size
+            label = f"{below:.1%} below {reference}"
+            panel.plot([references[i]] * 2, [0, top], label=label, **REFERENCE)
+        panel.set(yticks=[], ylim=(-0.09 * top, 1.45 * top))
+        panel.legend(frameon=False, fontsize="small", loc="upper right")
+        hide_y_axis(panel)
+        write_ticks_in_full(panel.xaxis, whole=whole)
+    warn_if_unreliable(draws, method, {})
+    return axes
+
+
+def plot_forest(
+    idata: Any,
+    var_names: str | list[str] | None = None,
+    *,
+    filter_vars: str | None = None,
+    group: str = "posterior",
+    coords: dict[str, Any] | None = None,
+    ci_prob: float | None = None,
+    ci_kind: str | None = None,
+    hdi_prob: float | None = None,
+    ref_val: Any = None,
+    method: str = "auto",
+    labeller: Any = None,
+    figsize: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot each element's weighted mean, 50% interval and credible interval, on one axis.
+
+    The arguments are those of `plot_posterior`.
+    """
+    kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
+    draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
+    elements = Elements(draws, labeller, method, MAX_ROWS)
+    samples, references = elements.samples(), elements.references(ref_val)
+    rows, title = np.arange(len(samples)), f"mean, 50% and {100 * probability:g}% {kind.upper()}"
+    (panel,) = axes = titled_axes([title], ax, figsize or (6, 1.2 + 0.28 * len(rows)))
+    for share, width in ((probability, 1.2), (0.5, 3.5)):
+        ends = np.transpose([getattr(sample, kind)(share) for sample in samples])
+        panel.hlines(rows, *ends, color="C0", lw=width)
+    panel.plot(elements.means()[0], rows, "o", color="C0", mfc="w", ms=5)
+    panel.vlines(references, rows - 0.5, rows + 0.5, **REFERENCE)
+    panel.set_yticks(rows, elements.labels)
+    for text in panel.get_yticklabels():
+        text.set(**text_options(text.get_text()))
+    panel.set_ylim(len(rows) - 0.5, -0.5)
+    hide_y_axis(panel)
+    write_ticks_in_full(panel.xaxis)
+    warn_if_unreliable(draws, method, {})
+    return axes
+
+
+def visible_range(sample: WeightedSample) -> tuple[float, float, float]:
+    """Return the ends of what to draw, and a robust sd. Heavy tails would squeeze the bulk."""
+    values, quartiles = sample.values, (sample.quantile(0.25), sample.quantile(0.75))
+    spread = min(values.std(), (quartiles[1] - quartiles[0]) / 1.34) or values.std()
+    low = max(sample.quantile(2e-4), quartiles[0] - 12 * spread)
+    return low, min(sample.quantile(1 - 2e-4), quartiles[1] + 12 * spread), spread
+
+
+def draw_density(panel: Any, sample: WeightedSample, whole: bool) -> None:
+    """Draw a smoothed density, or bars for few whole numbers."""
+    values, weights = sample.values, np.diff(sample.edges) / sample.size
+    distinct, index = np.unique(values, return_inverse=True)
+    low, high, spread = visible_range(sample)
+    if low == high or (whole and len(distinct) <= 100):
+        panel.bar(distinct, np.bincount(index, weights), color="C0", alpha=0.7)
+        return
+    mass, edges = np.histogram(values, 512, (low, high), weights=weights)
+    step, bandwidth = edges[1] - edges[0], 0.9 * spread * len(distinct) ** -0.2  # Silverman's
+    density = ndimage.gaussian_filter1d(mass, bandwidth / step, mode="reflect") / step
+    panel.plot(edges[1:] - step / 2, density, color="C0")
+    panel.fill_between(edges[1:] - step / 2, density, color="C0", alpha=0.15, lw=0)

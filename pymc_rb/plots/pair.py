@@ -1,0 +1,126 @@
+"""`plot_pair`. The contours are drawn by corner, which takes weights."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_rb.estimation.weighted import WeightedSample
+from pymc_rb.plots.axes import REFERENCE, library, text_options, write_ticks_in_full
+from pymc_rb.plots.elements import Elements
+from pymc_rb.plots.marginals import draw_density, visible_range
+from pymc_rb.reporting.draws import Draws, select_variables
+from pymc_rb.reporting.reliability import warn_if_unreliable
+from pymc_rb.reporting.summary import credible_interval
+
+MAX_ELEMENTS = 20
+BINS, SMOOTHING = 64, 1.2  # in bins; it widens a Gaussian's contours by about 1%
+
+
+def plot_pair(
+    idata: Any,
+    var_names: str | list[str] | None = None,
+    *,
+    filter_vars: str | None = None,
+    group: str = "posterior",
+    coords: dict[str, Any] | None = None,
+    ci_prob: float | None = None,
+    ci_kind: str | None = None,
+    hdi_prob: float | None = None,
+    ref_val: Any = None,
+    method: str = "auto",
+    labeller: Any = None,
+    figsize: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw a weighted corner plot, and return its square grid of axes.
+
+    Below the diagonal, contours enclose the densest 50% and `ci_prob` of each pair's mass. On it
+    are the marginal densities with their credible intervals. The arguments are those of
+    `plot_posterior`, but `ax` is a square grid.
+    """
+    kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
+    draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
+    elements, corner = Elements(draws, labeller, method, MAX_ELEMENTS), library("corner")
+    samples, references = elements.samples(), elements.references(ref_val)
+    whole = [values.dtype.kind != "f" for values in elements.series]
+    ranges = list(map(_range, samples, whole, references))
+    weights, levels = draws.estimator(method).weights.ravel(), sorted({0.5, probability})
+    axes = _grid(len(samples), ax, figsize)
+    # A whole number stands for the unit stretch around it.
+    dither = np.random.default_rng(0).uniform(-0.5, 0.5, (len(samples), len(weights)))
+    points = [h.ravel() + w * d for h, w, d in zip(elements.series, whole, dither, strict=True)]
+    for row, column in zip(*np.tril_indices(len(samples)), strict=True):
+        panel = axes[row, column]
+        if row == column:
+            draw_density(panel, samples[row], whole[row])
+            panel.axvspan(*getattr(samples[row], kind)(probability), color="0.5", alpha=0.12, lw=0)
+            panel.set(yticks=[], ylim=(0, None))
+            panel.spines["left"].set_visible(False)
+        else:
+            if np.ptp(points[row]) and np.ptp(points[column]):
+                corner.hist2d(
+                    points[column],
+                    points[row],
+                    BINS,
+                    [ranges[column], ranges[row]],
+                    weights,
+                    levels,
+                    smooth=SMOOTHING,
+                    ax=panel,
+                    color="C0",
+                    quiet=True,
+                    plot_datapoints=False,
+                    plot_density=False,
+                    fill_contours=True,
+                    contour_kwargs={"linewidths": 1},
+                )
+            panel.axhline(references[row], **REFERENCE)
+            panel.set_ylim(ranges[row])
+            write_ticks_in_full(panel.yaxis, 3, whole[row])
+        panel.axvline(references[column], **REFERENCE)
+        panel.set_xlim(ranges[column])
+        write_ticks_in_full(panel.xaxis, 3, whole[column])
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(
+            labelbottom=row == len(samples) - 1, labelleft=not column, labelsize="small"
+        )
+        panel.tick_params(axis="x", labelrotation=45)
+    for i, label in enumerate(elements.labels):
+        axes[-1, i].set_xlabel(label, **text_options(label))
+        axes[i, 0].set_ylabel(label if i else "", **text_options(label))
+    if ax is None:
+        shares = " and ".join(f"{100 * level:g}%" for level in levels)
+        note = f"contours: {shares}\nshaded: {100 * probability:g}% {kind.upper()}"
+        axes[0, 0].figure.text(0.98, 0.98, note, ha="right", va="top", fontsize="small")
+        axes[0, 0].figure.align_labels()
+    warn_if_unreliable(draws, method, {})
+    return axes
+
+
+def _range(sample: WeightedSample, whole: bool, reference: float) -> tuple[float, float]:
+    low, high, _ = visible_range(sample)
+    margin = 0.6 if whole or low == high else 0.02 * (high - low)
+    return np.fmin(low, reference) - margin, np.fmax(high, reference) + margin
+
+
+def _grid(size: int, ax: Any, figsize: Any) -> np.ndarray:
+    if ax is None:
+        side = min(1.2 + 1.7 * size, 1.2 + 1.15 * max(size, 9))
+        width, height = figsize = figsize or (side, side)
+        # Fixed margins, as a layout engine takes many seconds for hundreds of panels.
+        margins = {
+            "left": min(1 / width, 0.3),
+            "bottom": min(1 / height, 0.3),
+            "right": 0.98,
+            "top": 0.98,
+        }
+        spacing = margins | {"wspace": 0.1, "hspace": 0.1}
+        _, ax = library("matplotlib.pyplot").subplots(
+            size, size, figsize=figsize, squeeze=False, gridspec_kw=spacing
+        )
+    if np.size(ax) != size**2:
+        raise ValueError(f"This plot needs a {size} x {size} grid of axes; ax has {np.size(ax)}.")
+    axes = np.reshape(ax, (size, size))
+    for unused in axes[np.triu_indices(size, 1)]:
+        unused.set_visible(False)
+    return axes

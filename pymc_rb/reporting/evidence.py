@@ -1,0 +1,72 @@
+"""`log_evidence`."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from pymc_rb import record
+from pymc_rb.estimation import evidence
+from pymc_rb.reporting.draws import Draws, whole_posterior
+from pymc_rb.reporting.naming import listed
+from pymc_rb.reporting.reading import record_stats
+from pymc_rb.reporting.reliability import ReliabilityWarning, warn_if_unreliable
+
+_DOUBT = re.compile(
+    rf"(?:sampler_\d+__)?{record.stat_name(record.doubt_field('([a-z]+)', '(.*)'))}", re.S
+)
+
+
+def log_evidence(idata: Any) -> xr.Dataset:
+    """Estimate the log marginal likelihood, with no further call of the likelihood.
+
+    The difference between two models' values, for the same data, is the log Bayes factor. A
+    black-box likelihood must include its normalising constants. You are warned of any other
+    part of the model that may not be normalised, such as a flat prior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of one `RBMetropolis` sampling every variable. It may come from a file.
+
+    Returns
+    -------
+    Dataset
+        ``estimate`` and its standard error ``mcse``.
+
+    Raises
+    ------
+    ValueError
+        With the reason, if the record cannot give it: discrete variables, other steps, or
+        chains that have not mixed.
+
+    Examples
+    --------
+    >>> float(log_evidence(first)["estimate"] - log_evidence(second)["estimate"])
+    """
+    stats = record_stats(idata)
+    draws = whole_posterior(idata)
+    found = evidence.log_evidence(draws.run)
+    if draws.run.useful.importance is not None:
+        draws.estimator("auto")  # so that its tail is checked
+    warn_if_unreliable(draws, "auto", {})
+    for doubt in _doubts(stats, draws):
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    return xr.Dataset(
+        {"estimate": found.estimate, "mcse": found.mcse}, attrs={"method": found.method}
+    )
+
+
+def _doubts(stats: xr.Dataset, draws: Draws) -> Iterator[str]:
+    if draws.run.records[0].version.min() < 2:
+        yield (
+            "A record of version 1 does not say whether the model is normalised. The evidence is "
+            f"off by a constant if any of {', '.join(map(str, draws.data))} has a flat prior, an "
+            "ordered transform or, on PyMC 5, an LKJ prior."
+        )
+    matches = [match for name in stats.data_vars if (match := _DOUBT.fullmatch(str(name)))]
+    for reason, text in record.DOUBTS.items():
+        if names := [match[2] for match in matches if match[1] == reason]:
+            yield f"The evidence may be off by a constant, because of {listed(names)}: {text}"

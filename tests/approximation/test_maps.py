@@ -1,0 +1,82 @@
+"""Triangular maps and their fit, against quadrature, finite differences and known densities."""
+
+import numpy as np
+import pytest
+from helpers import LIMIT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_rb.approximation import map_fit
+from pymc_rb.approximation.mixture_fit import first_map, split_if_better
+from pymc_rb.approximation.points import Points, kish
+from pymc_rb.approximation.triangular import MEAN, SCALE, Maps
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+EFFORT = map_fit.Effort(4, 1e-6)
+
+
+def random_map(rng):
+    root = np.tril(0.3 * rng.normal(size=(2, 2)), -1) + np.diag(rng.uniform(0.7, 1.3, 2))
+    one = map_fit.gaussian_map(rng.normal(size=2), root)
+    one = map_fit._with_terms(one, np.array([[1, MEAN, 1, 2], [1, SCALE, 0, 2], [1, MEAN, 0, 3]]))
+    return map_fit._with_parameters(one, rng.uniform(-0.25, 0.25, len(one.terms) + 6))
+
+
+@settings(max_examples=10)
+@given(rngs, st.sampled_from([0.0, 0.6]))
+def test_a_mixture_integrates_to_one_and_draws_from_its_density(rng, defensive):
+    maps = Maps.mixed([random_map(rng), random_map(rng)], np.array([1.0, 3.0]))
+    maps = maps._replace(defensive=defensive)
+    edges = np.sinh(np.linspace(-6, 6, 601))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    grid = np.stack(np.meshgrid(middles, middles), -1).reshape(-1, 2)
+    mass = np.exp(maps.logpdf(grid)) * np.outer(widths, widths).ravel()
+    assert mass.sum() == pytest.approx(1, abs=2e-3)
+    draws = maps.draw(rng, 20_000)
+    for event in (lambda x: (x > 0).all(axis=1), lambda x: np.abs(x[:, 1]) > edges[420]):
+        chance = mass @ event(grid)
+        assert abs(event(draws).mean() - chance) < 4.5 * np.sqrt(chance * (1 - chance) / 20_000)
+
+
+@given(rngs)
+def test_the_jacobian_is_the_log_densitys(rng):
+    one, x = random_map(rng), rng.normal(size=(5, 2))
+    x += one.centre[0]
+    fit = map_fit._Fit(one, Points.weighted(x, np.zeros(5), np.zeros(5), 1))
+    theta = map_fit._parameters(one)
+    for row, step in zip(fit._jacobian(), 1e-6 * np.eye(len(theta)), strict=True):
+        up, down = (fit._evaluate(map_fit._with_parameters(one, theta + s)) for s in (step, -step))
+        np.testing.assert_allclose(row, (up.log_q - down.log_q) / 2e-6, rtol=1e-3, atol=1e-4)
+    assert np.ptp(np.sort(fit.state.log_q - one.logpdf(x))[:2]) < 1e-9  # but for far points
+
+
+@given(rngs, st.floats(2, 40))
+def test_cutting_weights_reaches_the_effective_size_and_keeps_their_order(rng, least):
+    logp = 5 * rng.normal(size=200)
+    points = Points.weighted(np.zeros((200, 1)), logp, np.zeros(200), least)
+    assert kish(points.log_weight) >= least
+    assert (np.diff(points.log_weight[np.argsort(logp)]) > -1e-9).all()
+    assert np.ptp(points.log_weight - points.log_measure - logp) < 1e-9
+
+
+def funnel(z):
+    x = np.column_stack([z[:, 0], z[:, 1] * np.exp(z[:, 0] / 2) + z[:, 0] ** 2])
+    return x, stats.norm.logpdf(z).sum(axis=1) - z[:, 0] / 2
+
+
+def two_modes(z):
+    x = z + np.where(np.arange(len(z)) % 3, 6, -6)[:, None]
+    logs = [np.log(w) + stats.norm.logpdf(x, m).sum(axis=1) for w, m in ((2 / 3, 6), (1 / 3, -6))]
+    return x, np.logaddexp(*logs)
+
+
+@pytest.mark.parametrize("target", [funnel, two_modes])
+def test_the_fit_is_close_in_divergence_on_fresh_points(target):
+    rng = np.random.default_rng(0)
+    x, logp = target(rng.normal(size=(3000, 2)))
+    points = Points.weighted(x, logp + 100, logp, 1)
+    g = split_if_better(first_map(points, EFFORT), points, EFFORT)
+    x, logp = target(rng.normal(size=(3000, 2)))
+    gaps = logp - g.logpdf(x)
+    assert abs(gaps.mean()) < 0.002 + LIMIT * stats.sem(gaps) < 0.01

@@ -1,0 +1,190 @@
+"""checkpoint=."""
+
+import shutil
+import sqlite3
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_same_run, drive, function_model, regression_model
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+import pymc_rb as rb
+from pymc_rb.driver import checkpoint, codec
+
+SHAPE = {"chains": 2, "tune": 300}
+
+
+class Solver:
+    """Counts its calls, and from `fails_at` on raises, as if the job had been stopped."""
+
+    def __init__(self, seconds=0.0, fails_at=np.inf, scale=1.0):
+        self.seconds, self.fails_at, self.scale, self.calls = seconds, fails_at, scale, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        if self.calls >= self.fails_at:
+            raise KeyboardInterrupt
+        time.sleep(self.seconds) if self.seconds else None
+        return -self.scale * np.cosh(x).sum()
+
+
+@pytest.fixture(scope="module")
+def model():
+    return regression_model()
+
+
+@pytest.fixture(scope="module")
+def whole():
+    solver = Solver()
+    return drive(function_model(solver, 1), 400, chains=1), solver.calls
+
+
+def test_a_longer_run_continues_and_a_shorter_one_is_read_back(model, tmp_path):
+    settings = SHAPE | {"checkpoint": tmp_path / "run", "discard_tuned_samples": False}
+    first = drive(model, 300, **settings)
+    assert_same_run(drive(model, 2000, cores=2, **settings), drive(model, 2000, **SHAPE))
+    assert_same_run(drive(model, 300, **settings), first)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.95], ids=["search", "learning", "sampling"])
+def test_no_slow_call_is_paid_twice(whole, tmp_path, share):
+    idata, cost = whole
+    first, second = Solver(1.1e-3, int(share * cost)), Solver()
+    try:
+        drive(function_model(first, 1), 400, chains=1, checkpoint=tmp_path / "run")
+    except KeyboardInterrupt:
+        assert share < 0.8
+    assert_same_run(
+        drive(function_model(second, 1), 400, chains=1, checkpoint=tmp_path / "run"), idata
+    )
+    assert first.calls + second.calls <= cost + 4  # the one that failed, and three to compare
+
+
+def test_every_state_of_warm_up_can_be_saved(model, tmp_path, monkeypatch):
+    """Each segment is one piece of work, and continues from the saved form of the last."""
+    expected = drive(model, 100, **SHAPE)
+    save = checkpoint.Checkpoint.save
+
+    def save_and_reload(self, chain, segment, spent, now):
+        vars(segment.progress).update(vars(codec.decode(codec.encode(segment.progress))))
+        save(self, chain, segment, spent, now)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_reload)
+    monkeypatch.setattr("pymc_rb.driver.scheduler.LOCAL_SECONDS", 0.0)
+    assert_same_run(drive(model, 100, checkpoint=tmp_path / "run", **SHAPE), expected)
+
+
+KILLED = """
+import os, sys, helpers
+from pymc_rb.driver import checkpoint
+checkpoint.SAVE_SECONDS, encode, seen = 0.0, checkpoint.encode, []
+def encode_then_die(value):  # draws are encoded in mid-transaction
+    seen.append(isinstance(value, dict))
+    if sum(seen) == 2:
+        os._exit(9)
+    return encode(value)
+checkpoint.encode = encode_then_die
+helpers.drive(helpers.regression_model(), 3000, chains=2, tune=300, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_kill_in_mid_write_leaves_a_file_that_continues(model, tmp_path):
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED, tmp_path / "run"], cwd=Path(__file__).parents[1]
+    )
+    assert killed.returncode == 9
+    resumed = drive(model, 3000, checkpoint=tmp_path / "run", **SHAPE)
+    assert_same_run(resumed, drive(model, 3000, **SHAPE))
+
+
+def test_a_file_of_format_1_opens_whole_and_continues(model, tmp_path):
+    """Never regenerate it. One chain had ended, and the other was in warm-up."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint_v1.sqlite", tmp_path)
+    with sqlite3.connect(path) as file:
+        (saved,) = file.execute("SELECT npz FROM draws WHERE chain = 0").fetchone()
+    file.close()
+    idata = drive(model, 1000, checkpoint=path, **SHAPE)
+    np.testing.assert_array_equal(
+        idata["posterior"]["mu"][0, :50], codec.decode(saved)["posterior/mu"]
+    )
+    result = rb.expectation(idata, "rate")
+    assert abs(result["estimate"] - 4) < 4 * result["mcse"] < 0.1
+
+
+def test_another_run_is_refused_by_name_and_the_file_left_alone(tmp_path):
+    def model_of(scale=1.0, shift=0.0, power=2, size=1):
+        with function_model(Solver(scale=scale), size) as model:
+            pm.Deterministic("d", model["x"] ** power + pm.Data("shift", shift))
+        return model
+
+    path, same = tmp_path / "run", model_of()
+    settings = {"draws": 20, "tune": 5, "chains": 1, "checkpoint": path}
+    drive(same, **settings)
+    saved = path.read_bytes()
+    for model, change, named in (
+        (model_of(scale=1.001), {}, "the likelihood"),
+        (model_of(shift=1.0), {}, "the data 'shift'"),
+        (model_of(power=3), {}, "'d' in another way"),
+        (model_of(size=2), {}, "the model's variables"),
+        (same, {"tune": 6}, r"tune \(5 then, 6 now\)"),
+        (same, {"random_seed": 2}, "random_seed"),
+        (same, {"scaling": 2}, "the proposal"),
+    ):
+        with pytest.raises(ValueError, match=named):
+            drive(model, **settings | change)
+        assert path.read_bytes() == saved
+
+
+def test_unusable_paths_are_refused_before_any_call(tmp_path, monkeypatch):
+    solver, notes = Solver(), tmp_path / "notes.txt"
+    step = rb.RBMetropolis(model=(model := function_model(solver)))
+    notes.write_text("precious\n" * 100)
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        drive(model, step=step, checkpoint=notes)
+    with pytest.raises(OSError, match="folder exists"):
+        drive(model, step=step, checkpoint=tmp_path / "absent" / "run")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(OSError, match="MB free"):
+        drive(model, step=step, checkpoint=tmp_path / "run")
+    assert (solver.calls, notes.read_text()) == (0, "precious\n" * 100)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_disk_that_fills_up_stops_the_run_and_keeps_its_draws(
+    model, tmp_path, monkeypatch, cores
+):
+    begin = checkpoint.Checkpoint.begin
+
+    def begin_with_little_room(self, *arguments):
+        begin(self, *arguments)
+        self._file.execute("PRAGMA max_page_count = 1000")
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "begin", begin_with_little_room)
+    monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0.0)
+    with pytest.raises(rb.ChainError, match="disk is full") as caught:
+        drive(model, 100_000, cores=cores, checkpoint=tmp_path / "run", **SHAPE)
+    assert caught.value.idata["posterior"].sizes["draw"] > 1000
+
+
+leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
+
+
+@given(
+    st.recursive(leaves, lambda v: st.lists(v) | st.dictionaries(st.text(), v), max_leaves=8),
+    arrays.arrays(arrays.floating_dtypes() | arrays.integer_dtypes(), (2, 3)),
+)
+def test_the_codec_returns_what_it_was_given(tree, array):
+    rng = np.random.default_rng(1)
+    rng.spawn(2), rng.random()
+    *rest, copy = codec.decode(codec.encode([tree, array, rng]))
+    assert rest[0] == tree
+    np.testing.assert_array_equal(rest[1], array, strict=True)
+    assert (copy.random(), copy.spawn(1)[0].random()) == (rng.random(), rng.spawn(1)[0].random())

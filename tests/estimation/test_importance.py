@@ -1,0 +1,132 @@
+"""The learned proposal: true error and coverage, above all where it misses a tail."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from helpers import (
+    LIMIT,
+    assert_covers,
+    assert_means,
+    drive,
+    errors_of,
+    group,
+    normal_model,
+    potential_model,
+    runs_of,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import pymc_rb as rb
+from pymc_rb.estimation.importance import _acceptance
+from pymc_rb.estimation.ramps import Ramps
+from pymc_rb.warmup import learning
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 4.5 - 2 * x[0] - (x[1:] ** 2).sum() * pt.exp(-x[0]) / 2
+
+
+# The log density, the dimension, and the distribution of the first coordinate.
+HARD = {
+    "student": (lambda x: -2 * pt.log1p(x**2 / 3).sum(), 2, stats.t(3)),
+    "cauchy": (lambda x: -pt.log1p(x**2).sum(), 2, stats.cauchy()),
+    "funnel": (funnel, 5, stats.norm(0, 1.5)),
+    "ridge": (lambda x: -(x[0] ** 2) / 2 - 50 * (x[1] - x[0] ** 2) ** 2, 2, stats.norm()),
+    "wall": (lambda x: pt.switch((x >= 0).all(), -x.sum(), -np.inf), 2, stats.expon()),
+}
+LEVELS = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
+
+
+def below_quantiles(dist):
+    return lambda posterior: posterior["x"][..., 0] < xr.DataArray(dist.ppf(LEVELS), dims="level")
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("runs", [4, pytest.param(24, marks=pytest.mark.slow)])
+def test_error_bars_hold_on_hard_shapes_with_far_less_error_than_a_walk(name, runs):
+    density, size, dist = HARD[name]
+    idata = drive(potential_model(size, density), tune=1000, chains=2 * runs)
+    error, mcse = errors_of(runs_of(idata, 2), below_quantiles(dist), LEVELS)
+    assert_covers(error, mcse)
+    best_walk = LEVELS * (1 - LEVELS) / (4000 * 0.3 / size)
+    assert np.median(error**2 / best_walk) < 0.455 / 3  # the median of a chi-square, over 3
+
+
+@pytest.mark.parametrize("tune", [5, 40])
+def test_a_short_warm_up_is_still_exact(tune):
+    density, size, dist = HARD["student"]
+    runs = runs_of(drive(potential_model(size, density), tune=tune, chains=24), 2)
+    assert_covers(*errors_of(runs, below_quantiles(dist), LEVELS))
+
+
+@pytest.mark.slow
+def test_a_hundred_dimensions():
+    idata = drive(normal_model(100), 3000, tune=1000, chains=2)
+    assert_covers(*errors_of([idata], lambda p: p["x"] ** 2, 1))
+    assert rb.expectation(idata, "x")["ess"].median() > 1000
+
+
+def test_a_tail_that_the_proposal_misses_is_left_to_the_walk_and_warned_of(monkeypatch):
+    """The proposal is made half as wide as it should be, and loses its heavy tails."""
+
+    def too_narrow(maps, share):
+        return maps._replace(root=maps.root * 0.4, whiten=maps.whiten / 0.4)
+
+    monkeypatch.setattr(learning, "_defended", too_narrow)
+    idata = drive(normal_model(1), 10_000, chains=24)
+    assert (idata["sample_stats"]["rb_move"] == 2).any("draw").all()
+    with pytest.warns(rb.ReliabilityWarning, match="misses part of a tail"):
+        assert_covers(*errors_of(runs_of(idata), lambda p: p["x"] ** 2, 1))
+
+
+def test_a_users_proposal_that_is_too_thin_in_the_tails_is_warned_of():
+    idata = drive(normal_model(), 20_000, proposal=rb.IndependentProposal(stats.norm(0, 0.45)))
+    with pytest.warns(rb.ReliabilityWarning, match="misses part of a tail"):
+        rb.expectation(idata, "x", "calibrated")
+
+
+def test_a_proposal_with_bounded_support_gets_no_control_from_beyond_it():
+    with pm.Model() as model:
+        pm.Exponential("x", 1.0, default_transform=None)
+    idata = drive(model, 5000, proposal=rb.IndependentProposal(stats.expon(scale=2)))
+    assert_means(idata, "x", 1, 0.01, ["auto"])
+
+
+def test_the_walk_is_kept_alone_where_no_map_fits():
+    """A thin ring in three dimensions, too briefly tuned."""
+    model = potential_model(3, lambda x: -1e4 * (pt.sqrt(x @ x) - 1) ** 2)
+    moves = drive(model, 200, tune=60, chains=2, initvals={"x": np.ones(3)})["sample_stats"]
+    assert not moves["rb_move"].any()
+
+
+def test_the_record_holds_the_ratio_that_accepted_each_independent_proposal():
+    record = group(drive(normal_model(2), 500), "sample_stats")
+    log_ratio = record["rb_proposal_logp"] - record["rb_logp"]
+    log_ratio += (record["rb_log_q"] - record["rb_proposal_log_q"]).where(record["rb_move"] > 0, 0)
+    np.testing.assert_allclose(record["rb_acceptance"], np.exp(np.minimum(log_ratio, 0)))
+    # The mean of q / p over the posterior is 1, if q is normalised. Its far tails go unseen.
+    shares = np.exp(record["rb_log_q"] - record["rb_logp"]).values.ravel()
+    assert 0.9 < shares.mean() < 1 + LIMIT * stats.sem(shares)
+
+
+@given(rngs)
+def test_acceptance_by_sorting_is_the_mean_over_proposals(rng):
+    here, there = 30 * rng.normal(size=7), np.append(30 * rng.normal(size=20), -np.inf)
+    direct = np.exp(np.minimum(there - here[:, None], 0)).mean(axis=1)
+    np.testing.assert_allclose(_acceptance(here, there), direct)
+
+
+@given(rngs, st.integers(1, 4), st.floats(100, 1e5))
+def test_ramps_are_bounded_and_their_mean_is_that_of_their_values(rng, size, ess):
+    features = Ramps.choose(rng.standard_t(3, (2, 300, size)), ess)
+    x, weights = rng.standard_cauchy((50, size)) ** 3, rng.random(50)
+    values = features(x)
+    assert values.shape == (features.count, 50)
+    assert np.abs(values).max() < 200
+    np.testing.assert_allclose(features.mean(x, weights), values @ weights, atol=1e-8)

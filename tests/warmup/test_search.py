@@ -1,0 +1,101 @@
+"""Finding the posterior."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import assert_means, drive, function_model, potential_model
+from scipy import stats
+
+import pymc_rb as rb
+from pymc_rb.model.block import Block
+from pymc_rb.model.prior_starts import PriorStarts
+
+
+def hills(centres, masses, sd=0.3):
+    with pm.Model() as model:
+        x = pm.Uniform("x", -10, 10, shape=2)
+        squares = ((x - np.array(centres)) ** 2).sum(axis=1) / (2 * np.square(sd))
+        pm.Potential("fit", pt.logsumexp(np.log(masses) - 2 * np.log(sd) - squares))
+    return model
+
+
+def test_real_modes_are_weighed_by_their_mass_and_not_their_height():
+    idata = drive(hills([[-4, -4], [4, 4]], [0.3, 0.7], np.array([0.15, 0.6])), tune=1000)
+    assert_means(idata, lambda p: p["x"][..., 0] > 0, 0.7, 0.01)
+
+
+def test_many_modes_are_all_found():
+    angles = np.arange(6) * np.pi / 3
+    centres = 7 * np.column_stack([np.cos(angles), np.sin(angles)])
+    idata = drive(hills(centres, np.ones(6)), tune=2000, chains=2)
+    assert_means(idata, lambda p: p["x"] ** 2, 24.5 + 0.09, 0.5)
+
+
+@pytest.mark.parametrize("learn_proposal", [True, False])
+def test_a_poor_mode_at_the_start_is_left_unless_explore_is_off(learn_proposal):
+    model, settings = hills([[0, 0], [6, 6]], [1e-12, 1]), {"learn_proposal": learn_proposal}
+    assert_means(drive(model, **settings), "x", 6, 0.02)
+    assert_means(drive(model, explore=False, **settings), "x", 0, 0.02)
+
+
+def test_a_chain_in_a_negligible_mode_is_left_out_and_named():
+    starts = [{"x": np.full(2, x)} for x in (6.0, 0.0, 6.0)]
+    idata = drive(hills([[0, 0], [6, 6]], [1e-12, 1]), chains=3, explore=False, initvals=starts)
+    with pytest.warns(rb.ReliabilityWarning, match=r"Chains \[1\] are stuck"):
+        assert_means(idata, "x", 6, 0.01, ["auto"])
+
+
+def test_a_start_of_zero_density_is_left_for_a_prior_draw():
+    with pm.Model() as model:
+        pm.Potential("wall", pt.where((pm.Uniform("x", shape=3) > 0.85).all(), 0.0, -np.inf))
+    assert_means(drive(model), "x", 0.925, 0.003)
+
+
+def test_a_long_collinear_ridge_is_climbed():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(400, 1)) + 0.01 * rng.normal(size=(400, 12))
+    y = design @ rng.normal(0, 30, 12) + 0.05 * rng.normal(size=400)
+
+    def log_density(x):
+        return -400 * x[12] - ((y - design @ x[:12]) ** 2).sum() * pt.exp(-2 * x[12]) / 2
+
+    idata = drive(potential_model(13, log_density), 1000, tune=1000, chains=2)
+    assert_means(idata, lambda p: p["x"][..., :12], np.linalg.lstsq(design, y)[0], 0.02)
+
+
+def test_two_ordered_change_points_escape_their_local_modes():
+    t = np.arange(90)
+    y = np.select([t < 30, t < 60], [0, 2], -1) + np.random.default_rng(0).normal(size=90)
+    first, second = np.triu_indices(90)
+    means = np.where(t < first[:, None], 0, np.where(t < second[:, None], 2, -1))
+    mass = np.exp(stats.norm.logpdf(y, means).sum(axis=1)) / (90 - first)
+    with pm.Model() as model:
+        a = pm.DiscreteUniform("a", 0, 89, initval=80)
+        b = pm.DiscreteUniform("b", a, 89, initval=85)
+        pm.Normal("y", pt.where(t < a, 0, pt.where(t < b, 2, -1)), observed=y)
+    truth = [np.average(at, weights=mass) for at in (first, second)]
+    assert_means(drive(model), ["a", "b"], truth, 0.1)
+
+
+def test_prior_starts_follow_parents_and_transforms_and_spread_around_improper_ones():
+    with pm.Model() as model:
+        pm.Normal("child", pm.Gamma("parent", 50, 1), 0.1)
+        pm.Normal("sorted", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
+        pm.Flat("flat", initval=1000.0)
+    block = Block(model, model.value_vars, model.initial_point())
+    points = PriorStarts(block)(np.random.default_rng(0), 400, block.flatten(model.initial_point()))
+    parent, child, lower, _, flat = points.T
+    assert stats.kstest(np.exp(parent), stats.gamma(50).cdf).pvalue > 1e-3
+    assert stats.kstest(child - np.exp(parent), stats.norm(0, 0.1).cdf).pvalue > 1e-3
+    assert stats.kstest(lower, lambda x: 1 - stats.norm.sf(x) ** 2).pvalue > 1e-3
+    assert stats.binomtest(int((flat > 1000).sum()), 400).pvalue > 1e-3
+
+
+def test_warm_up_stops_spending_once_it_has_learnt():
+    calls = [
+        drive(function_model(lambda x: -x @ x, 3), 1, tune=tune, chains=1)["sample_stats"]
+        for tune in (1000, 50_000)
+    ]
+    short, long = (int(stats["rb_warmup_evaluations"][0, 0]) for stats in calls)
+    assert short == long < 3000
