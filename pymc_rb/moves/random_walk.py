@@ -115,11 +115,15 @@ class RandomWalk(Move):
         block, count, kinds = self.block, len(sites), self.block.kinds[sites]
         lengths, labels = np.ones(count), kinds == Kind.LABEL
         counts = np.abs(rng.standard_normal(count - labels.sum())) * scales.site[sites[~labels]]
+        _, lower, upper, _ = limits.everywhere(block.size)
         if self.adapts:
-            counts *= np.where(rng.random(len(counts)) < LEAP_SHARE, LEAP_SIZE, 1.0)
+            pick, span = rng.random(len(counts)), (upper - lower)[sites[~labels]]
+            counts *= np.where(pick < LEAP_SHARE, LEAP_SIZE, 1.0)
+            # Steps that were tuned in a narrow mode must still be able to leave it.
+            across = (pick > 1 - LEAP_SHARE) & np.isfinite(span)
+            counts[across] = span[across] * rng.random(across.sum())
             counts = np.maximum(counts, 1.0)
-        lengths[~labels] = np.round(counts)
-        choices = limits.everywhere(block.size).upper[sites[labels]]
+        lengths[~labels], choices = np.round(counts), upper[sites[labels]]
         lengths[labels] += np.floor(rng.random(len(choices)) * (choices - 1))
         step, partner = lengths * _signs(rng, count), np.full(count, -1)
 

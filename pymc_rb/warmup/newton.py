@@ -20,6 +20,7 @@ MOST_COORDINATES = 60  # a step costs d^2 / 2 evaluations
 MOST_STEPS, PATIENCE = 25, 2
 SPAN = 0.5
 MOST_STRETCH = 10.0  # of the differences, from one step to the next
+MOST_CONDITION = 1e7
 STEP_LENGTHS = 2.0 ** np.arange(-5, 3)
 
 
@@ -53,6 +54,10 @@ class Newton(DataClassState):
             slope, self.root = (up - down) / (2 * SPAN) @ turn, self.root @ turn
             mass = float(rounded_logp(self.logp)) + np.linalg.slogdet(self.root)[1]
             direction = self.root @ slope
+
+            unit_rows = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
+            if not np.linalg.cond(unit_rows) < MOST_CONDITION:  # an improper ridge
+                return True
 
         measured = values[0] > 2 * MOST_STRETCH**-2
         self.setbacks = 0 if mass > self.best + 1 else self.setbacks + 1

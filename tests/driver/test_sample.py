@@ -94,13 +94,13 @@ def test_an_interrupt_during_warm_up_is_raised():
 
 def stop_chains_at(monkeypatch, lengths):
     """Leave the chains as an interrupt would, had they got this far past warm-up."""
-    add = Storage.add
+    complete_part = Storage.complete_part
 
-    def add_up_to_length(self, chain, segment):
-        add(self, chain, segment)
-        self.done[chain] = min(self.done[chain], self.job.tune + lengths[chain])
+    def cut_short(self, failed):
+        self.done = self.job.tune + np.array(lengths)
+        return complete_part(self, failed)
 
-    monkeypatch.setattr(Storage, "add", add_up_to_length)
+    monkeypatch.setattr(Storage, "complete_part", cut_short)
 
 
 def test_slow_chains_of_an_unfinished_run_are_kept(model, reference, monkeypatch):
