@@ -27,19 +27,22 @@ from pymc_rb.compiling import compiled
 
 MOST_DENSE = 30  # coordinates for which every linear term is fitted and products are tried
 LOG_RATE_RANGE = math.log(0.15), math.log(4.0)  # from tails like a Cauchy's to nearly a wall
-# Some maximum likelihood keeps q's mass from escaping to where no point is. This many times the
-# root of the loss adds little noise, and still lets q reach beyond its points.
-LIKELIHOOD_SHARE = 0.05
 POINTS_PER_PARAMETER, LEAST_POINTS = 10, 2500  # more would add little but time
 PRIOR_VARIANCE = 2.0  # of each coefficient, on the whitened scale
 SIGNIFICANCE = 6.0  # a new term must save this many times what a useless one would
 
 
 class Effort(NamedTuple):
-    """How often terms may be added, and the loss that is small enough."""
+    """How often terms may be added, the loss that is small enough, and how much caution to take.
+
+    The loss does not see mass that escapes to where no point is. So maximum likelihood is mixed
+    in, with a weight of `caution` times the root of the loss. At 1 that adds half to the noise
+    of the parameters; near 0 it lets q reach beyond its points.
+    """
 
     passes: int
     enough: float
+    caution: float
 
 
 def base_count(size: int) -> int:
@@ -65,7 +68,7 @@ def gaussian_map(centre: np.ndarray, root: np.ndarray) -> Maps:
 def fit_map(start: Maps, points: Points, effort: Effort) -> Maps:
     """Improve a single map."""
     wanted = max(POINTS_PER_PARAMETER * (len(start.terms) + start.shape.size), LEAST_POINTS)
-    fit = _Fit(start, points.thinned(start.logpdf(points.x), wanted))
+    fit = _Fit(start, points.thinned(start.logpdf(points.x), wanted), effort.caution)
     fit.descend(10, effort.enough)
     for _ in range(effort.passes):
         before = fit.state.loss
@@ -114,6 +117,7 @@ class _Fit:
 
     start: Maps
     points: Points
+    caution: float = 0.0
 
     def __post_init__(self) -> None:
         self.u = (self.points.x - self.start.centre[0]) @ self.start.whiten[0].T
@@ -212,7 +216,7 @@ class _Fit:
         # The logarithmic mean of the two weights makes a step exact for a linear log q.
         small = np.abs(gap) < 1e-4
         curvature = np.where(small, fitted, (fitted - self.weight) / np.where(small, 1.0, gap))
-        share = LIKELIHOOD_SHARE * math.sqrt(max(misfit, 0.0))
+        share = self.caution * math.sqrt(max(misfit, 0.0))
         pull = fitted - (1 + share) * self.weight
         ridge = 2 * misfit / self.effective / PRIOR_VARIANCE
         return _single(pull), _single(curvature + share * self.weight), share, ridge

@@ -97,5 +97,7 @@ class Job:
                 ledger.keep_only(progress.chain.x, KEPT_BY_PRODUCTS)
             now = time.perf_counter()
             progress.pace = next_pace(progress.pace, len(positions), now - began, CALL_SECONDS)
+            if progress.done == self.tune:  # idle tuning draws say nothing of the cost to come
+                progress.pace = 1
             if now > deadline or (ledger is not None and ledger.misplaced):
                 break

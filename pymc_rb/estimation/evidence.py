@@ -17,11 +17,12 @@ from pymc_rb.approximation.mixture_fit import FitFailed, fitting
 from pymc_rb.estimation.convergence import standard_error
 from pymc_rb.estimation.importance import CUT, Importance
 from pymc_rb.estimation.importance_controls import UNSEEN_FACTOR
-from pymc_rb.estimation.methods import MAX_R_HAT, MIN_ESS, Run
+from pymc_rb.estimation.methods import MAX_R_HAT, Run
 from pymc_rb.estimation.surrogate import MOST_COORDINATES, fit_density, points_under
 from pymc_rb.record import Record
 
 QUADRATURE_POINTS = 2**15
+MIN_ESS = 25
 FAR_BELOW = 3.0  # in the log of p / g
 ALWAYS_CUT, LEAST_KEPT = 0.02, 0.05  # shares of g's mass
 _DISCRETE = (

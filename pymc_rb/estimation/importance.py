@@ -145,7 +145,7 @@ def _acceptance(here: np.ndarray, there: np.ndarray) -> np.ndarray:
     there = np.sort(there)
     below = there.searchsorted(here)
     log_sums = np.append(-np.inf, np.logaddexp.accumulate(there))
-    return (np.exp(log_sums[below] - here) + len(there) - below) / len(there)
+    return (np.exp(log_sums[below] - here) + (len(there) - below)) / len(there)
 
 
 def _trust(cut: np.ndarray, control: np.ndarray) -> float:

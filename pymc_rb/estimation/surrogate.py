@@ -24,7 +24,7 @@ MOST_COORDINATES = 128
 POINTS_PER_PARAMETER, LEAST_POINTS = 16, 2500  # to fit to; more would add little but time
 SETS = 4  # of Sobol points, per fold
 MOST_SPLITS = 4
-EFFORT = Effort(passes=6, enough=2e-5)  # at that loss, other errors take over
+EFFORT = Effort(passes=6, enough=2e-5, caution=1.5)  # at that loss, other errors take over
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
 _recent: dict[bytes, list[Maps] | None] = {}

@@ -20,6 +20,7 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pymc_rb.model.families import has_dims
 
 Axes = tuple[int, ...] | None  # None for an array that does not depend on the variable
+_CONJUNCTIONS = All, MakeVector, DimShuffle, ScalarFromTensor, TensorFromScalar
 
 
 class _Unproven(Exception):
@@ -46,14 +47,15 @@ def elementwise_logp(model: Any, variable: Any, shape: tuple[int, ...]) -> Any:
 
 def _without_checks(term: Any, known: dict[Any, Axes], checked: bool) -> Iterator[Any]:
     """Split a term that is -inf unless all of some conditions hold into parts that add up to it."""
-    while term.owner and isinstance(term.owner.op, CheckParameterValue):
-        if not term.owner.op.can_be_replaced_by_ninf:
+    while term.owner and isinstance(op := term.owner.op, CheckParameterValue | SpecifyShape):
+        is_check = isinstance(op, CheckParameterValue)
+        if is_check and not op.can_be_replaced_by_ninf:
             break
         term, *conditions = term.owner.inputs
-        while checked and conditions:
+        while is_check and checked and conditions:
             condition = conditions.pop()
             node = condition.owner
-            if node and isinstance(node.op, All | MakeVector | ScalarFromTensor | TensorFromScalar):
+            if node and isinstance(node.op, _CONJUNCTIONS):
                 conditions += node.inputs
             else:
                 yield pt.switch(condition, 0.0, -float("inf"))

@@ -111,8 +111,8 @@ def plot_forest(
     panel.plot(elements.means()[0], rows, "o", color="C0", mfc="w", ms=5)
     panel.vlines(references, rows - 0.5, rows + 0.5, **REFERENCE)
     panel.set_yticks(rows, elements.labels)
-    for text in panel.get_yticklabels():
-        text.set(**text_options(text.get_text()))
+    for tick, label in zip(panel.yaxis.get_major_ticks(), elements.labels, strict=True):
+        tick.label1.set(**text_options(label))
     panel.set_ylim(len(rows) - 0.5, -0.5)
     hide_y_axis(panel)
     write_ticks_in_full(panel.xaxis)

@@ -66,13 +66,14 @@ def record_stats(idata: Any) -> xr.Dataset:
     if not _blocks(stats):
         raise ValueError(f"These draws have no record of their proposals. {_remedy(idata)}")
     stats = stats[[name for name in stats.data_vars if is_record_stat(name)]]
+    stats = in_draw_order(stats, "sample_stats")
     for version_name, _, _ in _blocks(stats):
         if (newest := stats[version_name].max()) > record.VERSION:
             raise ValueError(
                 f"This record has format version {int(newest)}, and the installed pymc_rb reads "
                 f"up to {record.VERSION}. Upgrade pymc_rb."
             )
-    return in_draw_order(stats, "sample_stats")
+    return stats
 
 
 def _remedy(idata: Any) -> str:

@@ -52,7 +52,7 @@ def sojourns(idata: Any) -> pd.DataFrame:
             "draw": draws.data["draw"].values[first],
             "n": n,
             "xi": total(record.weight),
-            "alpha0": record.alpha0[chain, last],
+            "alpha0": record.alpha0[chain, first + n - 1],
             "evaluations": total(record.evaluations),
         }
     )

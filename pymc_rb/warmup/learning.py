@@ -36,7 +36,7 @@ GOOD_ENOUGH, EXCELLENT, PROGRESS, MOST_ROUNDS = 0.7, 0.86, 1.05, 16
 SCOUTED = 1200  # a region of 0.3% of the mass is then likely to have been hit
 LEAST_EFFECTIVE = 25  # with fewer, a round's efficiency means nothing
 WALK_SHARES = {0.15: 0.25, 0.6: 0.1, 0.9: 0.06}  # by efficiency: the walk reaches what q misses
-EFFORT = Effort(passes=2, enough=0.01)
+EFFORT = Effort(passes=2, enough=0.01, caution=0.05)
 MOVES_PER_PIECE = 200
 
 

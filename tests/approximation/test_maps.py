@@ -11,9 +11,9 @@ from pymc_rb.approximation import map_fit
 from pymc_rb.approximation.mixture_fit import first_map, split_if_better
 from pymc_rb.approximation.points import Points, kish
 from pymc_rb.approximation.triangular import MEAN, SCALE, Maps
+from pymc_rb.estimation.surrogate import EFFORT
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
-EFFORT = map_fit.Effort(4, 1e-6)
 
 
 def random_map(rng):
@@ -72,11 +72,14 @@ def two_modes(z):
 
 
 @pytest.mark.parametrize("target", [funnel, two_modes])
-def test_the_fit_is_close_in_divergence_on_fresh_points(target):
+def test_the_fit_is_close_and_keeps_its_mass_on_fresh_points(target):
     rng = np.random.default_rng(0)
     x, logp = target(rng.normal(size=(3000, 2)))
     points = Points.weighted(x, logp + 100, logp, 1)
     g = split_if_better(first_map(points, EFFORT), points, EFFORT)
     x, logp = target(rng.normal(size=(3000, 2)))
     gaps = logp - g.logpdf(x)
-    assert abs(gaps.mean()) < 0.002 + LIMIT * stats.sem(gaps) < 0.01
+    assert gaps.mean() < 0.05  # the best Gaussian is ten times as far
+    # The mean of g / p is the mass that g has not lost to where the posterior has none.
+    kept = np.exp(-gaps)
+    assert kept.mean() > 1 - 1 / 500 - LIMIT * stats.sem(kept)

@@ -25,31 +25,22 @@ def bowl(x):
     return -np.cosh(x).sum()
 
 
-class Slow:
-    """Leaves a line in a file per worker for each call, and for each time it is unpickled."""
+def slow(folder, seconds):
+    """Return a likelihood that leaves a line for each call, in a file per worker."""
 
-    def __init__(self, folder, seconds):
-        self.folder, self.seconds = str(folder), seconds
-
-    def __setstate__(self, state):
-        vars(self).update(state)
-        self._note("loaded")
-
-    def __call__(self, x):
-        self._note("called")
-        time.sleep(self.seconds)
+    def log_likelihood(x):
+        with open(f"{folder}/{os.getpid()}", "a") as file:
+            print("called", file=file)
+        time.sleep(seconds)
         return -np.cosh(x).sum()
 
-    def _note(self, what):
-        with open(f"{self.folder}/{os.getpid()}-{threading.get_ident()}", "a") as file:
-            print(what, file=file)
+    return log_likelihood
 
 
 def assert_shared_out(folder, idata, workers):
     logs = [path.read_text() for path in Path(folder).iterdir()]
     calls, stats = [log.count("called") for log in logs], idata["sample_stats"]
     assert sum(count > sum(calls) / workers / 4 for count in calls) == workers
-    assert max(log.count("loaded") for log in logs) <= 1
     recorded = int(stats["rb_evaluations"].sum() + stats["rb_warmup_evaluations"][:, 0].sum())
     assert recorded <= sum(calls) <= recorded + 5
 
@@ -60,16 +51,24 @@ def reference():
 
 
 def test_more_processes_than_chains_share_the_calls_and_give_the_same_draws(reference, tmp_path):
-    idata = drive(function_model(Slow(tmp_path, 0.005), 1), 600, cores=4, **SHORT)
+    idata = drive(function_model(slow(tmp_path, 0.005), 1), 600, cores=4, **SHORT)
     assert_same_run(idata, reference)
     assert_shared_out(tmp_path, idata, 4)
 
 
-def test_so_does_a_users_process_pool(reference, tmp_path):
-    with ProcessPoolExecutor(3, multiprocessing.get_context("fork")) as pool:
-        idata = drive(function_model(Slow(tmp_path, 0.011), 1), 600, executor=pool, **SHORT)
+def test_so_does_a_users_process_pool_which_is_sent_the_model_only_on_request(reference, tmp_path):
+    sent = []
+
+    class Pool(ProcessPoolExecutor):
+        def submit(self, function, *arguments):
+            sent.append(any(isinstance(argument, bytes) for argument in arguments))
+            return super().submit(function, *arguments)
+
+    with Pool(3, multiprocessing.get_context("fork")) as pool:
+        idata = drive(function_model(slow(tmp_path, 0.011), 1), 600, executor=pool, **SHORT)
     assert_same_run(idata, reference)
     assert_shared_out(tmp_path, idata, 3)
+    assert 3 <= sum(sent) < len(sent) / 100  # an executor may route one to the wrong worker
 
 
 @pytest.mark.slow
@@ -77,7 +76,7 @@ def test_so_does_dask_and_closing_its_client_returns_the_draws(reference, tmp_pa
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    model = function_model(Slow(tmp_path, 0.011), 1)
+    model = function_model(slow(tmp_path, 0.011), 1)
     with LocalCluster(n_workers=3, **options) as cluster, Client(cluster) as client:
         idata = drive(model, 600, executor=client.get_executor(), **SHORT)
         assert_same_run(idata, reference)

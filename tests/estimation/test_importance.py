@@ -61,8 +61,8 @@ def test_error_bars_hold_on_hard_shapes_with_far_less_error_than_a_walk(name, ru
 @pytest.mark.parametrize("tune", [5, 40])
 def test_a_short_warm_up_is_still_exact(tune):
     density, size, dist = HARD["student"]
-    runs = runs_of(drive(potential_model(size, density), tune=tune, chains=24), 2)
-    assert_covers(*errors_of(runs, below_quantiles(dist), LEVELS))
+    idata = drive(potential_model(size, density), 5000, tune=tune, chains=16)
+    assert_covers(*errors_of(runs_of(idata), below_quantiles(dist), LEVELS))
 
 
 @pytest.mark.slow
@@ -98,11 +98,15 @@ def test_a_proposal_with_bounded_support_gets_no_control_from_beyond_it():
     assert_means(idata, "x", 1, 0.01, ["auto"])
 
 
-def test_the_walk_is_kept_alone_where_no_map_fits():
-    """A thin ring in three dimensions, too briefly tuned."""
-    model = potential_model(3, lambda x: -1e4 * (pt.sqrt(x @ x) - 1) ** 2)
-    moves = drive(model, 200, tune=60, chains=2, initvals={"x": np.ones(3)})["sample_stats"]
-    assert not moves["rb_move"].any()
+def test_a_worthless_proposal_is_dropped_for_the_walk(monkeypatch):
+    def too_wide(maps, share):
+        return maps._replace(root=maps.root * 30, whiten=maps.whiten / 30)
+
+    monkeypatch.setattr(learning, "_defended", too_wide)
+    idata = drive(normal_model(3), tune=3000, chains=2)
+    assert not idata["sample_stats"]["rb_move"].any()
+    assert idata["sample_stats"]["rb_warmup_evaluations"].max() < 15_000
+    assert_means(idata, lambda p: p["x"] ** 2, 1, 0.1)
 
 
 def test_the_record_holds_the_ratio_that_accepted_each_independent_proposal():

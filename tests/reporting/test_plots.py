@@ -96,7 +96,8 @@ def test_shared_arguments_and_mathematics(idata, plot):
     figure = np.ravel(plot(idata, labeller=Greek(), figsize=(7, 5), hdi_prob=0.8, **own))[0].figure
     figure.canvas.draw()
     assert tuple(figure.get_size_inches()) == (7, 5)
-    texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+    texts = [text for text in figure.findobj(Text) if text.get_visible() and "$" in text.get_text()]
+    texts = [text for text in texts if "mathdefault" not in text.get_text()]  # log ticks
     assert any("alpha" in text.get_text() for text in texts)
     assert all(text.get_parse_math() == ("alpha" in text.get_text()) for text in texts)
 
