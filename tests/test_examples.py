@@ -1,11 +1,14 @@
 """The examples run as a user would run them, and print the right answers."""
 
 import re
+import runpy
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import LIMIT
 from scipy import special, stats
 
@@ -41,6 +44,7 @@ def test_pima(tmp_path):
     assert (tmp_path / "pima.png").exists()
 
 
+@pytest.mark.slow
 def test_paper_quick(tmp_path):
     output = output_of("paper.py", tmp_path, "--quick")
     tables = dict(part.split("\n", 1) for part in output.split("### ")[1:])
@@ -56,6 +60,7 @@ def test_paper_quick(tmp_path):
     assert abs(np.mean(gaps)) < LIMIT * stats.sem(gaps)
 
 
+@pytest.mark.slow
 def test_ode(tmp_path):
     output = output_of("ode_black_box.py", tmp_path)
     for label, simulated in (("rate[infection]", 1.5), ("rate[recovery]", 0.5), ("R0", 3)):
@@ -63,6 +68,7 @@ def test_ode(tmp_path):
         assert abs(row["mean"] - simulated) < LIMIT * row["sd"] < 0.3 * simulated
 
 
+@pytest.mark.slow
 def test_discrete_beside_nuts(tmp_path):
     counts, size = np.array([21, 25, 19, 27, 23]), np.arange(27, 200)
     logs = stats.poisson.logpmf(size, 50) + np.log(special.comb(size[:, None], counts)).sum(1)
@@ -70,3 +76,42 @@ def test_discrete_beside_nuts(tmp_path):
     assert_mean(
         output_of("discrete_beside_nuts.py", tmp_path), "size", special.softmax(logs) @ size
     )
+
+
+@pytest.mark.slow
+def test_model_comparison(tmp_path):
+    """Both models are linear and normal, so each evidence is a normal density."""
+    output = output_of("model_comparison.py", tmp_path)
+    example = runpy.run_path(EXAMPLES / "model_comparison.py")
+    found = np.array(re.findall(r"log evidence (\S+) \+- (\S+)", output), dtype=float)
+    for degree, (estimate, mcse) in zip((1, 2), found, strict=True):
+        design = np.vander(example["X"], degree + 1)
+        covariance = design @ design.T + example["NOISE"] ** 2 * np.eye(len(design))
+        truth = stats.multivariate_normal(cov=covariance).logpdf(example["Y"])
+        assert abs(estimate - truth) < LIMIT * mcse + 1e-4  # printed to four decimals
+
+
+def output_of_page(page, folder):
+    blocks = re.findall(r"```python\n(.*?)```", (EXAMPLES.parent / page).read_text(), re.S)
+    script = folder / "page.py"
+    script.write_text('if __name__ == "__main__":\n' + textwrap.indent("\n".join(blocks), "    "))
+    return output_of(script, folder)
+
+
+def test_the_readme_prints_what_it_shows(tmp_path):
+    output, shown = (
+        output_of_page("README.md", tmp_path),
+        (EXAMPLES.parent / "README.md").read_text(),
+    )
+    for label in ("height", "rate"):
+        row = row_of(shown, label)
+        assert abs(row_of(output, label)["mean"] - row["mean"]) < 2 * LIMIT * row["mcse_mean"]
+
+
+def test_the_tutorial(tmp_path):
+    output = output_of_page("docs/tutorial.md", tmp_path)
+    for label, simulated in (("height", 3), ("rate", 0.8), ("baseline", 0.4)):
+        row = row_of(output, label)
+        assert abs(row["mean"] - simulated) < LIMIT * row["sd"] < simulated
+    assert float(re.search(r"for a baseline: (\S+)", output)[1]) > 3
+    assert (tmp_path / "corner.png").exists()

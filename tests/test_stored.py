@@ -85,6 +85,17 @@ def test_rows_that_an_interrupted_zarr_trace_never_wrote_are_left_out(own_trace)
         assert_means(idata, "rate", RATE_MEAN, 0.2)
 
 
+@pytest.mark.parametrize("name", ["record_v2_pymc5.nc", "record_v2_pymc6.nc"])
+def test_files_of_version_2_still_open(name):
+    """Never regenerate these either."""
+    idata = az.from_netcdf(Path(__file__).parent / "data" / name)
+    assert_means(idata, "rate", RATE_MEAN, 0.1, METHODS)
+    for method in ("plain", "rb", "rb_cv"):
+        stored = idata["rb_estimates"]["mu"].sel(estimator=method, statistic="mean")
+        np.testing.assert_allclose(rb.expectation(idata, "mu", method)["estimate"], stored)
+    assert "all proposals" in rb.weights(idata).attrs["reason"]
+
+
 def test_the_state_in_a_zarr_trace_of_version_1_still_unpickles():
     state = pickle.loads((Path(__file__).parent / "data" / "state_v1.pickle").read_bytes())
     chain = state.run["chain"]

@@ -1,7 +1,7 @@
 """Noticing a log density that gives another value each time, as a particle filter's does.
 
 If the likelihood is an unbiased estimate, Metropolis stays exact as long as the current point
-keeps the value with which it was accepted (Andrieu and Roberts, 2009). So the repeats made
+keeps the value with which it was accepted. So the repeats made
 here only measure the noise, and never replace that value.
 """
 

@@ -22,7 +22,7 @@ from pymc_rb.reporting.draws import Draws, select_variables, whole_posterior
 from pymc_rb.reporting.reliability import warn_if_unreliable
 from pymc_rb.reporting.summary import credible_interval
 
-RUNNING_POINTS = 12
+RUNNING_POINTS = 8
 
 
 def plot_estimates(
