@@ -124,7 +124,7 @@ def random_walk(
         root, gaussian = _covariance_root(S, block.size), metropolis.MultivariateNormalProposal
     else:
         S = _positive_vector("S", S, block.size)
-        root, gaussian = np.diag(S), metropolis.NormalProposal
+        root, gaussian = S, metropolis.NormalProposal  # no matrix, as there may be many labels
     noise = None if proposal_dist in (None, gaussian) else _StandardNoise(proposal_dist, S, root)
     # Either of these describes a step in all coordinates at once, integers included.
     all_joint = proposal_dist is not None or S.ndim == 2
@@ -135,8 +135,10 @@ def random_walk(
             "no scale. Set S and scaling to 1 for them, or for a rounded step in all coordinates "
             "at once pass proposal_dist=pm.step_methods.NormalProposal."
         )
-    factor = scaling[:, None] * root
-    scales = Scales(factor[np.ix_(joint, joint)], np.linalg.norm(factor, axis=1))
+    if S.ndim == 2:
+        scales = Scales(scaling[:, None] * root, scaling * np.linalg.norm(root, axis=1))
+    else:
+        scales = Scales(np.diag((scaling * S)[joint]), scaling * S)
     return RandomWalk(block, joint, scales, noise, interval)
 
 
@@ -177,7 +179,10 @@ class _StandardNoise:
             raise TypeError(
                 "proposal_dist must be a class that takes S, like pm.step_methods.CauchyProposal."
             )
-        self._deviate, self._inverse = proposal_dist(S), np.linalg.inv(root)
+        self._deviate, self._inverse = (
+            proposal_dist(S),
+            np.linalg.inv(root if root.ndim == 2 else np.diag(root)),
+        )
         if isinstance(self._deviate, metropolis.PoissonProposal):
             raise ValueError(
                 "PoissonProposal is not symmetric and steps on a lattice, so Metropolis would "

@@ -10,7 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -160,14 +160,15 @@ class Scheduler:
             segment = self._job.run(progress, REMOTE_SECONDS, lane.ledger)
         else:
             seconds = REMOTE_SECONDS if workers.is_remote else LOCAL_SECONDS
+            before = replace(progress)  # a thread may go on changing it after a halt
             try:
                 segment = workers.result(workers.submit("run", progress, seconds))
             except WorkerDied:
                 _log.warning(f"A worker died in chain {lane.index}. It has been replaced.")
                 lane.deaths, lane.on_probation = lane.deaths + 1, 2**lane.deaths
-                return Segment(progress)
+                return Segment(before)
             except (Exception, Halted) as error:
-                return Segment(progress, error=error)
+                return Segment(before, error=error)
         if segment.seconds_per_call is not None:
             lane.slow = self._farm.is_worth(segment.seconds_per_call)
         return segment

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -35,8 +35,7 @@ class Workers:
     def result(self, future: Future) -> Any:
         """Wait for a result."""
         while not self.halted.is_set():
-            with suppress(TimeoutError):
-                future.exception(POLL_SECONDS)
+            if futures.wait([future], POLL_SECONDS).done:
                 return future.result()
         raise Halted
 

@@ -100,7 +100,17 @@ def test_an_executor_that_is_shut_down_ends_the_run_with_its_draws():
     with pytest.raises(rb.ChainError) as caught:
         drive(function_model(bowl), 10**6, tune=0, chains=3, executor=executor)
     assert sorted(caught.value.errors) == [0, 1, 2]
-    assert caught.value.idata["posterior"]["x"].size > 100
+    kept = caught.value.idata["posterior"]
+    whole = drive(function_model(bowl), kept.sizes["draw"], tune=0, chains=3)
+    assert_same_run(caught.value.idata, whole.sel(chain=kept["chain"].values))
+
+
+def test_a_solvers_own_timeout_is_reported():
+    def solver(x):
+        raise TimeoutError("no answer")
+
+    with pytest.raises(rb.ChainError, match="no answer"):
+        drive(function_model(solver), chains=2, cores=2, mp_ctx="fork")
 
 
 def test_a_late_failure_returns_the_draws_and_names_the_point():
