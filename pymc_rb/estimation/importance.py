@@ -25,7 +25,7 @@ from pymc_rb.record import MoveKind, Record
 CUT = 30.0
 LEAST_PROPOSALS = 20  # in a run, for its acceptance probabilities to be estimated
 FLOOR = 0.03  # added to those, so that no weight is huge
-MOST_LEFT = 0.6  # of the variance of r, for g to be used
+MOST_LEFT = 0.35  # of the mean square of r, for g to be used
 NEGLIGIBLE = 1e-3  # of another chain's evidence
 
 
@@ -122,7 +122,7 @@ class Importance:
         cut = np.minimum(proposed, CUT + 2 * control)
         trust = _trust(cut[drawn], control[drawn])
         # A poor g may have mass where q never goes, so it must be worth that risk.
-        if surrogate and np.var((cut - trust * control)[drawn]) > MOST_LEFT * np.var(cut[drawn]):
+        if surrogate and np.sum((cut - trust * control) ** 2) > MOST_LEFT * np.sum(cut**2):
             return cls.of(records, fit_surrogate=False)
         mass = np.mean(share * cut) / (
             np.mean(ideal * phi) + trust * np.mean(share * (control - 1))
