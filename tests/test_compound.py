@@ -55,6 +55,7 @@ def test_two_blocks_of_different_sizes_are_both_calibrated(model):
 
 @pytest.mark.parametrize("tune", [0, 300])
 @pytest.mark.parametrize("second", ["ours", "part", "stock", "itself"])
+@pytest.mark.slow
 def test_steps_that_own_the_same_variable(model, second, tune):
     with model:
         first = rb.RBMetropolis(scaling=5)

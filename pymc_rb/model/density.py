@@ -17,6 +17,7 @@ from pymc_rb.model.graphs import (
     Compiled,
     has_black_box,
     is_random,
+    logp_terms,
     of_flat_vector,
     on_black_box,
     raised_in_black_box,
@@ -46,7 +47,7 @@ class Density:
         reject_on: tuple[type[Exception], ...] = (),
         by_products: Sequence[Any] = (),
     ) -> None:
-        terms = block.model.logp(sum=False)
+        terms = logp_terms(block.model)
         if is_random(*terms):
             raise ValueError(
                 "The model's log density is random (pm.Simulator or pm.Minibatch), so acceptance "

@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block
+from pymc_rb.model.families import has_dims
 
 
 def is_random(*outputs: Any) -> bool:
@@ -32,6 +33,11 @@ def is_random(*outputs: Any) -> bool:
     return has_generator(outputs) and has_generator(
         rewrite_graph(list(outputs), include=("ShapeOpt", "canonicalize"), clone=True)
     )
+
+
+def logp_terms(model: Any) -> list[Any]:
+    """Return the log density's terms, entry by entry, as plain tensors."""
+    return [term.values if has_dims(term) else term for term in model.logp(sum=False)]
 
 
 def of_flat_vector(block: Block, outputs: list[Any]) -> tuple[Any, list[Any]]:

@@ -5,7 +5,6 @@ such that an entry depends only on the element at its position along them. An op
 not known to keep that property ends the proof, as a wrong guess would be a silent bias.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import pytensor.tensor as pt
@@ -18,6 +17,7 @@ from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_rb.model.families import has_dims
+from pymc_rb.model.graphs import logp_terms
 
 Axes = tuple[int, ...] | None  # None for an array that does not depend on the variable
 _CONJUNCTIONS = All, MakeVector, DimShuffle, ScalarFromTensor, TensorFromScalar
@@ -34,8 +34,8 @@ def elementwise_logp(model: Any, variable: Any, shape: tuple[int, ...]) -> Any:
     known: dict[Any, Axes] = {variable: tuple(i for i, size in enumerate(shape) if size > 1)}
     shares = []
     try:
-        for term in model.logp(sum=False):
-            for part in _without_checks(term, known, model.check_bounds):
+        for term in logp_terms(model):
+            for part in _without_checks(term, model.check_bounds):
                 if (axes := _axes(part, known)) is not None:
                     others = [i for i in range(part.ndim) if i not in axes]
                     summed = part.transpose(*axes, *others).sum(list(range(len(axes), part.ndim)))
@@ -45,21 +45,23 @@ def elementwise_logp(model: Any, variable: Any, shape: tuple[int, ...]) -> Any:
     return pt.add(*shares) if len(shares) > 1 else shares[0]
 
 
-def _without_checks(term: Any, known: dict[Any, Axes], checked: bool) -> Iterator[Any]:
-    """Split a term that is -inf unless all of some conditions hold into parts that add up to it."""
-    while term.owner and isinstance(op := term.owner.op, CheckParameterValue | SpecifyShape):
-        is_check = isinstance(op, CheckParameterValue)
-        if is_check and not op.can_be_replaced_by_ninf:
-            break
-        term, *conditions = term.owner.inputs
-        while is_check and checked and conditions:
-            condition = conditions.pop()
-            node = condition.owner
-            if node and isinstance(node.op, _CONJUNCTIONS):
-                conditions += node.inputs
-            else:
-                yield pt.switch(condition, 0.0, -float("inf"))
-    yield term
+def _without_checks(term: Any, checked: bool) -> list[Any]:
+    """Split a term that is -inf unless some conditions all hold: its value, then each condition."""
+    op = term.owner.op if term.owner else None
+    if isinstance(op, Alloc | SpecifyShape):
+        value, *parts = _without_checks(term.owner.inputs[0], checked)
+        return [op(value, *term.owner.inputs[1:]), *(pt.switch(term.size, p, 0.0) for p in parts)]
+    if not (isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf):
+        return [term]
+    value, *conditions = term.owner.inputs
+    parts = _without_checks(value, checked)
+    while checked and conditions:
+        condition = conditions.pop()
+        if condition.owner and isinstance(condition.owner.op, _CONJUNCTIONS):
+            conditions += condition.owner.inputs
+        else:
+            parts.append(pt.switch(condition, 0.0, -float("inf")))
+    return parts
 
 
 def _axes(array: Any, known: dict[Any, Axes]) -> Axes:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_rb.model.density import Density
+from pymc_rb.model.families import has_dims
 from pymc_rb.model.graphs import (
     Compiled,
     black_box_calls,
@@ -29,7 +30,7 @@ class Outputs:
         model = block.model
         by_name = {variable.name: variable for variable in model.unobserved_value_vars}
         graphs = {f"posterior/{name}": by_name[name] for name in names if name not in block.names}
-        graphs |= {f"log_likelihood/{rv.name}": model.logp([rv], sum=False)[0] for rv in observed}
+        graphs |= {f"log_likelihood/{rv.name}": _pointwise(model, rv) for rv in observed}
         self.keys = list(dict.fromkeys([*(f"posterior/{name}" for name in names), *graphs]))
         if graphs and is_random(*graphs.values()):
             raise ValueError(
@@ -65,3 +66,10 @@ class Outputs:
 
     def _compute(self, x: np.ndarray) -> Sequence[np.ndarray]:
         return self._compiled(x.copy())
+
+
+def _pointwise(model: Any, rv: Any) -> Any:
+    (term,) = model.logp([rv], sum=False)
+    if not has_dims(term):
+        return term
+    return term.transpose(*(dim for dim in rv.type.dims if dim in term.type.dims)).values

@@ -66,6 +66,7 @@ def test_thread_and_process_pools(model, reference):
             assert pool.submit(abs, -1).result() == 1  # still open
 
 
+@pytest.mark.slow
 def test_dask_cluster(model, reference):
     from distributed import Client, LocalCluster
 

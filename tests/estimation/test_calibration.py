@@ -88,11 +88,13 @@ def test_every_control_has_mean_zero(skewed):
         assert_mean_zero(per_chain)
 
 
+@pytest.mark.slow
 def test_an_exact_gaussian_still_gets_honest_error_bars():
     runs = runs_of(drive(normal_model(3), 1000, chains=160))
     assert_honest(*assert_gain(runs, mean_of("x"), 0, 100))
 
 
+@pytest.mark.slow
 def test_without_a_stand_in():
     with pm.Model() as model:
         pm.Poisson("x", [3, 20])

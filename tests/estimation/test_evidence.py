@@ -101,7 +101,8 @@ def test_refusals_give_their_reason(idata):
     for result, reason in (
         (drive(counts), "discrete variables"),
         (run(model, 50, tune=10, chains=1, step=steps), "other steps"),
-        (idata.isel(draw=slice(8)), "not mixed"),
+        (run(regression_model(), 200, adapt=False, scaling=0.01), "not mixed"),
+        (idata.isel(draw=slice(8)), "too few"),
     ):
         with pytest.raises(ValueError, match=reason):
             rb.log_evidence(result)

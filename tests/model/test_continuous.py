@@ -21,6 +21,7 @@ def test_bounded_simplex_and_ordered():
     assert_means(idata, "ordered", np.array([-1, 1]) / np.sqrt(np.pi), 0.05)
 
 
+@pytest.mark.slow
 def test_cholesky_covariance():
     with pm.Model() as model:
         pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Gamma.dist(6, 3, shape=2))
