@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 from helpers import assert_means, drive, run
 from scipy import special
 
