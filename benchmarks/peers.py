@@ -105,13 +105,15 @@ def main():
     parser.add_argument("cases", nargs="*", default=list(black_boxes.SUITE))
     parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--nautilus-runs", type=int, default=2, help="each takes minutes")
+    parser.add_argument("--samplers", nargs="*", default=list(SAMPLERS))
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     for name in arguments.cases:
         box, rows = black_boxes.SUITE[name](), []
         truth = box.truth()
-        for label, sampler in SAMPLERS.items():
+        for label in arguments.samplers:
+            sampler = SAMPLERS[label]
             runs = arguments.nautilus_runs if sampler is nested else arguments.runs
             with threadpool_limits(1):
                 calls, seconds, effective = measure(box, truth, sampler, runs)

@@ -82,9 +82,15 @@ class StandIn:
         return np.tanh(np.maximum(log_r, 0.0) / 2)
 
     def control(
-        self, record: Record, chain: int, rows: slice, weights: np.ndarray, features: Features,
-        here: np.ndarray, change: np.ndarray,
-    ) -> np.ndarray:  # fmt: skip
+        self,
+        record: Record,
+        chain: int,
+        rows: slice,
+        weights: np.ndarray,
+        features: Features,
+        here: np.ndarray,
+        change: np.ndarray,
+    ) -> np.ndarray:
         """Return the control at some rows, given G(x) as `here` and dG as `change`."""
         start, stop, _ = rows.indices(record.draw.shape[1])
         parts = []

@@ -101,9 +101,15 @@ class WalkTuning(DataClassState):
         return walk.draw(rng, stride * draws, self.scales, limits), stride
 
     def learn(
-        self, walk: "RandomWalk", limits: Limits, batch: Batch, acceptance: np.ndarray,
-        positions: np.ndarray, proposals: np.ndarray, proposal_logps: np.ndarray,
-    ) -> None:  # fmt: skip
+        self,
+        walk: "RandomWalk",
+        limits: Limits,
+        batch: Batch,
+        acceptance: np.ndarray,
+        positions: np.ndarray,
+        proposals: np.ndarray,
+        proposal_logps: np.ndarray,
+    ) -> None:
         """Adapt to a batch: `acceptance` per move, the others per draw."""
         acceptance = rounded(acceptance, 1.0)
         if self.draws < self.sweeps:

@@ -27,9 +27,12 @@ def whole_posterior(idata: Any) -> "Draws":
 
 
 def select_variables(
-    idata: Any, var_names: Any = None, filter_vars: str | None = None, group: str = "posterior",
+    idata: Any,
+    var_names: Any = None,
+    filter_vars: str | None = None,
+    group: str = "posterior",
     coords: dict[str, Any] | None = None,
-) -> xr.Dataset:  # fmt: skip
+) -> xr.Dataset:
     """Return the variables that ArviZ would, for the same arguments."""
     reading.record_stats(idata)  # the first thing to tell a user who has no record
     if group.startswith(("warmup_", "prior")):
@@ -140,9 +143,11 @@ class Draws:
         return xr.DataArray(values, coords, reading.SAMPLE_DIMS, name, self.attrs)
 
     def evaluate(
-        self, method: str, statistics: Callable[[Estimator, np.ndarray], Columns],
+        self,
+        method: str,
+        statistics: Callable[[Estimator, np.ndarray], Columns],
         numbers: int = MOST_NUMBERS,
-    ) -> dict[Any, Columns]:  # fmt: skip
+    ) -> dict[Any, Columns]:
         """Return `statistics` for each variable's elements: NaN for any that is not finite.
 
         Elements of all variables are pooled into chunks of about `numbers` values, so that

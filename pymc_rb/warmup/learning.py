@@ -37,6 +37,7 @@ SCOUTED = 1200  # a region of 0.3% of the mass is then likely to have been hit
 LEAST_EFFECTIVE = 25  # with fewer, a round's efficiency means nothing
 WALK_SHARES = {0.15: 0.25, 0.6: 0.1, 0.9: 0.06}  # by efficiency: the walk reaches what q misses
 EFFORT = Effort(passes=2, enough=0.01, caution=0.05)
+MERGE_ROUNDS, SPLIT_ROUNDS = (1, 3), (4, 7)  # each try costs several fits
 MOVES_PER_PIECE = 200
 
 
@@ -78,7 +79,7 @@ class Learning(DataClassState):
                     self._fit_trails()
             self._draw_round(sampler, chain, rng)
             with fitting():
-                self._judge_and_refit(chain, rng)
+                self._learn_from_round(chain, rng)
         except FitFailed:
             self._start_again()
             return False
@@ -110,12 +111,8 @@ class Learning(DataClassState):
             # A walk's points are spread about like the posterior, down to some depth.
             logp, depth = rows[:, -1], np.quantile(rows[:, -1], 0.6)
             least = 2.0 * base_count(rows.shape[1] - 1)
-            parts.append(
-                first_map(
-                    Points.weighted(rows[:, :-1], logp, np.maximum(logp, depth), least),
-                    EFFORT._replace(passes=0),
-                )
-            )
+            points = Points.weighted(rows[:, :-1], logp, np.maximum(logp, depth), least)
+            parts.append(first_map(points, EFFORT._replace(passes=0)))
             kept.append(rows[logp >= depth][:: max(len(rows) // int(4 * least), 1)])
         if not parts:
             raise FitFailed
@@ -126,10 +123,10 @@ class Learning(DataClassState):
     def _draw_round(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> None:
         assert self.maps is not None
         q = _defended(self.maps, SCOUTING)
-        count = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
-        count = int(
-            count * math.sqrt(len(q.log_weight)) * min(1.3 ** len(self.rounds), max(2, 600 / count))
-        )
+        # About two points per parameter, and more each round, as what is left to find gets rarer.
+        first = max(2 * base_count(len(chain.x)) + 50 * len(chain.x) ** 0.5, 150)
+        growth = min(1.3 ** len(self.rounds), max(2, 600 / first))
+        count = int(first * math.sqrt(len(q.log_weight)) * growth)
         points = q.draw(rng, count)
         logp = sampler.evaluate(chain, points)
         earlier = [
@@ -145,36 +142,50 @@ class Learning(DataClassState):
         self.rounds.append(q)
         self.counts.append(count)
 
-    def _judge_and_refit(self, chain: Chain, rng: np.random.Generator) -> None:
+    def _learn_from_round(self, chain: Chain, rng: np.random.Generator) -> None:
         assert self.maps is not None
-        size, fresh = len(chain.x), slice(-self.counts[-1], None)
-        judged = _defended(self.maps, DEFENSIVE)
-        log_ratio = self.logp[fresh] - self.rounds[-1].logpdf(self.points[fresh])
-        efficiency = self._efficiency(judged, fresh, log_ratio)
-        # Noise costs the walk and q alike.
-        blur = math.exp(-(min(chain.noise.sd, 2.0) ** 2))
-        tamed = kish(np.minimum(log_ratio, np.quantile(log_ratio, 0.99, method="higher")))
-        trusted = tamed >= LEAST_EFFECTIVE * max(blur, 0.3)
-        best_so_far = efficiency >= max(self.efficiencies, default=0.0)
-        self.efficiencies.append(efficiency)
-        self.progress.append(tamed / len(log_ratio))
+        blur = math.exp(-(min(chain.noise.sd, 2.0) ** 2))  # noise costs the walk and q alike
+        judged, trusted = self.maps, self._judge() >= LEAST_EFFECTIVE * max(blur, 0.3)
+        self._refit(blur)
+        # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
+        needed = blur * min(0.6 / len(chain.x), 0.1)
+        if trusted and max(self.efficiencies[-1], self.progress[-1]) > needed:
+            self._adopt(chain, judged, blur, rng)
 
+    def _judge(self) -> float:
+        """Score the q that drew the last round by its fresh points; return how many count."""
+        assert self.maps is not None
+        fresh = slice(-self.counts[-1], None)
+        log_ratio = self.logp[fresh] - self.rounds[-1].logpdf(self.points[fresh])
+        tamed = kish(np.minimum(log_ratio, np.quantile(log_ratio, 0.99, method="higher")))
+        self.efficiencies.append(
+            self._efficiency(_defended(self.maps, DEFENSIVE), fresh, log_ratio)
+        )
+        self.progress.append(tamed / len(log_ratio))
+        return tamed
+
+    def _refit(self, blur: float) -> None:
+        assert self.maps is not None
         parameters = len(self.maps.terms) + self.maps.shape.size
         least = max(2.0 * parameters, min(4.0 * parameters, len(self.points) / 3))
         points = Points.weighted(self.points, self.logp, self.log_sampling, least)
         self.maps = refit(self.maps, points, EFFORT)
-        if len(self.rounds) in (1, 3):
+        if len(self.rounds) in MERGE_ROUNDS:
             self.maps = merge_if_as_good(self.maps, points, EFFORT)
             self.modes = len(self.maps.log_weight)
-        if len(self.rounds) in (4, 7) and efficiency < GOOD_ENOUGH * blur:
+        if len(self.rounds) in SPLIT_ROUNDS and self.efficiencies[-1] < GOOD_ENOUGH * blur:
             self.maps = split_if_better(self.maps, points, EFFORT)
-        # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
-        if not (trusted and max(efficiency, self.progress[-1]) > blur * min(0.6 / size, 0.1)):
-            return
+
+    def _adopt(self, chain: Chain, judged: Maps, blur: float, rng: np.random.Generator) -> None:
+        """Give the chain the q that does best on all rounds' points, and one of those points."""
+        assert self.maps is not None
         drawn = slice(-sum(self.counts), None)
         log_ratio = (self.logp - self.log_sampling + math.log(sum(self.counts)))[drawn]
-        rivals = [_defended(self.maps, DEFENSIVE)] + [judged] * best_so_far
-        rivals += [] if chain.learned is None else [chain.learned.maps]
+        rivals = [_defended(self.maps, DEFENSIVE)]
+        if self.efficiencies[-1] == max(self.efficiencies):
+            rivals.append(_defended(judged, DEFENSIVE))
+        if chain.learned is not None:
+            rivals.append(chain.learned.maps)
         scores = [self._efficiency(q, drawn, log_ratio) for q in rivals]
         worth = min(max(scores), max(self.efficiencies)) / blur
         share = float(np.interp(worth, list(WALK_SHARES), list(WALK_SHARES.values())))
@@ -196,9 +207,8 @@ class Learning(DataClassState):
         seen = self.progress
         if len(seen) < 2 or sum(self.counts) < SCOUTED:
             return False
-        patience = (
-            2 if max(self.efficiencies) > 0.6 else 4
-        )  # a poor q has more to gain, and a noisier measure
+        # A poor q has more to gain, and a noisier measure.
+        patience = 2 if max(self.efficiencies) > 0.6 else 4
         stuck = len(seen) > patience and max(seen[-patience:]) < PROGRESS * max(seen[:-patience])
         return (
             min(self.efficiencies[-2:]) > GOOD_ENOUGH
