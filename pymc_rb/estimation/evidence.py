@@ -63,16 +63,18 @@ def log_evidence(run: Run) -> Evidence:
         run.estimator("calibrated")  # which drops g if it contradicts the draws
     if run.importance is None:
         return _reciprocal(run.records[0])
-    return _from_proposals(run.importance)
+    return _from_proposals(run.importance, run.records[0])
 
 
-def _from_proposals(importance: Importance) -> Evidence:
+def _from_proposals(importance: Importance, record: Record) -> Evidence:
     phi, share = importance.phi, importance.share
     covered = np.mean(importance.ideal * phi)
     pulls = share * (importance.excess + importance.trust - covered) / covered
     seen = standard_error(pulls - importance.ideal * (phi / covered - 1))
     extreme = max(np.abs(pulls).max(), min(importance.ratio.max(), 3 * CUT))
-    mcse = math.hypot(seen, UNSEEN_FACTOR * extreme / phi.size)
+    mcse = math.hypot(
+        seen, UNSEEN_FACTOR * extreme / phi.size, importance.strays(record.position)[1].sum()
+    )
     return Evidence(importance.log_evidence, mcse, "importance sampling")
 
 

@@ -26,6 +26,8 @@ CUT = 30.0
 LEAST_PROPOSALS = 20  # in a run, for its acceptance probabilities to be estimated
 FLOOR = 0.03  # added to those, so that no weight is huge
 MOST_LEFT = 0.35  # of the mean square of r, for g to be used
+UNTRUSTED_MISFIT = 0.1  # an sd of r - g / q at which g's far tails were seen to be wholly wrong
+DISAGREEMENT = 2.5  # in log density
 NEGLIGIBLE = 1e-3  # of another chain's evidence
 
 
@@ -133,6 +135,23 @@ class Importance:
         return cls(
             ideal, phi, ratio / mass, share, excess, trust, surrogate, level + math.log(mass), tail
         )
+
+    def strays(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return points of g that the draws do not support, and how much of their mass is in doubt.
+
+        They lie beyond all draws, or the two folds' g disagree there. The estimate then rests on
+        g alone, which is trusted as far as it fits elsewhere.
+        """
+        if self.surrogate is None:
+            return position[0, :0], np.zeros(0)
+        sets = zip(*(self.surrogate.quadrature(fold, 0) for fold in (0, 1)), strict=True)
+        points, weights = map(np.concatenate, sets)
+        low, high = position.min(axis=(0, 1)), position.max(axis=(0, 1))
+        beyond = ((points < low) | (points > high)).any(axis=1)
+        first, second = (g.logpdf(points) for g in self.surrogate.maps)
+        beyond |= np.abs(first - second) > DISAGREEMENT
+        doubt = min(self.excess[self.share > 0].std() / UNTRUSTED_MISFIT, 1.0)
+        return points[beyond], weights[beyond] / 2 * self.trust * doubt
 
     @property
     def missed(self) -> float:

@@ -57,6 +57,9 @@ class ImportanceControls:
         pulls = (importance.share * importance.excess).ravel()
         top = np.argsort(np.abs(pulls))[-PEAKS:]
         far = features(record.proposal.reshape(len(pulls), -1)[top])
+        strays, mass = importance.strays(record.position)
+        doubtful = features.mean(strays, mass) - centre * mass.sum()
+        self._quadrature_errors = np.vstack([self._quadrature_errors, doubtful])
         self._peaks = (far.T - centre) * pulls[top, None]
 
     def values(self, chain: int, rows: slice | np.ndarray) -> np.ndarray:
@@ -68,7 +71,9 @@ class ImportanceControls:
         w, wg, wgg = self._w.sum(), self._wg.sum(axis=0), self._total_wgg
         u, noise = self.batch_controls.sum(axis=1), np.zeros(0)
         if without is None:
-            noise = self.batch_controls @ self.batch_controls.T / w**2
+            # By block, as a chain can be held at one point for many batches.
+            sums = np.add.reduceat(self.batch_controls, [b.start for b in self._batches.blocks], 1)
+            noise = sums @ sums.T / w**2
         else:
             w, wg, wgg = w - self._w[without], wg - self._wg[without], wgg - self._wgg[without]
             u = u - self.batch_controls[:, self._batches.blocks[without]].sum(axis=1)
