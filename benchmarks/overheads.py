@@ -1,6 +1,6 @@
 """What the package costs beyond the density: time and memory, as ratios within one run.
 
-Prints the last table of docs/speed.md. Name measurements to make only those. Needs Linux.
+Prints the table of docs/development.md. Name measurements to make only those. Needs Linux.
 """
 
 import argparse
@@ -85,7 +85,7 @@ def driver():
         idata = run(draws, discard_tuned_samples=False)
         points = idata["sample_stats"]["rb_proposal"].values.reshape(-1, 2)[:200_000].copy()
         bare(points[:1])
-        rounds = [one_round(draws, points, targets.evaluations(idata)) for _ in range(5)]
+        rounds = [one_round(draws, points, targets.evaluations(idata)) for _ in range(3)]
         for label in rounds[0]:
             yield f"Pima, 4 x {draws:,}: {label}", np.median([found[label] for found in rounds])
 
