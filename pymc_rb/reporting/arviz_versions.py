@@ -62,8 +62,8 @@ def set_estimates(idata: Any, estimates: xr.Dataset) -> None:
 
 def from_groups(groups: Mapping[str, xr.Dataset], like: Any = None) -> Any:
     """Return the groups in the container that `like` is, or else the installed ArviZ's."""
-    tree = not LEGACY if like is None else isinstance(like, xr.DataTree)
-    idata = xr.DataTree() if tree else az.InferenceData()
+    installed = az.InferenceData if LEGACY else xr.DataTree
+    idata = installed() if like is None else type(like)()
     for name, dataset in groups.items():
         set_group(idata, name, dataset)
     return idata
