@@ -50,7 +50,8 @@ CASES = {name: Case(lambda box=box: box().target()) for name, box in black_boxes
 def scores(idata, truth):
     """Return errors and MCSEs in sds, as [mean or tail, coordinate], and whether it warned."""
     x = idata["posterior"]["x"]
-    h = xr.concat([x, x < truth[TAIL]], "statistic").transpose("chain", "draw", ...)
+    cut = np.where(np.isnan(truth[TAIL]), truth["mean"], truth[TAIL])  # never a constant event
+    h = xr.concat([x, x < cut], "statistic").transpose("chain", "draw", ...)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rb.ReliabilityWarning)
         result = rb.expectation(idata, h)

@@ -48,6 +48,7 @@ class Chain(DataClassState):
     given: bool = False  # for a climber: whether it set out from the user's start
     favoured: bool = False  # for a climber: whether it is on the hill of the user's start
     heights: list[float] = field(default_factory=list)  # a climber's latest log densities
+    origin: list[Any] = field(default_factory=list)  # a climber's x and logp as its stage began
     noise: Noise = field(default_factory=Noise)
     logp: float = -np.inf
     log_q: float = np.nan

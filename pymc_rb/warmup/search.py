@@ -5,6 +5,7 @@ that are high or lie apart. After each stage, those that share a hill with a bet
 far lower, are dropped. Working on after the end starts another *wave* of climbers.
 """
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import partial
@@ -62,15 +63,19 @@ class Search(DataClassState):
         elif self.stage < len(STAGE_ENDS) - 1:
             # A climber that is still on its way may yet gain much.
             slack = math.inf if self.stage == 0 else 25.0 + 2 * len(self.start)
+            self.climbers += _left_behind(sampler, chain, self.climbers, rng)
             self.climbers = _survivors(
                 sampler, chain, self.climbers, slack, LEAST_KEPT[self.stage], MOST_KEPT[self.stage]
             )
             self.stage += 1
+            for climber in self.climbers:
+                climber.origin = [climber.x, climber.logp]
             smooth = (sampler.block.kinds == Kind.REAL).all() and not chain.noise.sd
             if self.stage == POLISHED_STAGE and smooth and len(self.start) <= MOST_COORDINATES:
                 self.newtons = [Newton(c.x, c.logp, c.tuning.axes) for c in self.climbers]
         else:
-            known, slack = len(self.modes), 8 + 2 * math.sqrt(len(self.start))
+            known, slack = len(self.modes), _comparable(len(self.start))
+            self.climbers += _left_behind(sampler, chain, self.climbers, rng)
             self.modes = _survivors(
                 sampler, chain, self.modes + self.climbers, slack, 1, MOST_MODES
             )
@@ -166,22 +171,54 @@ def pick_by_mass(modes: list[Chain], rng: np.random.Generator) -> Chain:
     ]
 
 
+def _comparable(size: int) -> float:
+    """Return how far below the best a mode may seem to be, and yet have mass that matters."""
+    return 8 + 2 * math.sqrt(size)
+
+
+def _joined(
+    sampler: Sampler, chain: Chain, x: np.ndarray, logp: float, others: list[Chain]
+) -> np.ndarray:
+    """Return whether the density stays up halfway from x to each of the others."""
+    midpoints = np.array([(x + other.x) / 2 for other in others])
+    whole = sampler.block.kinds != Kind.REAL
+    midpoints[:, whole] = np.round(midpoints[:, whole])
+    floors = np.minimum([other.logp for other in others], logp) - 2
+    # A lucky value stands about sd^2 above the others at its point.
+    floors -= chain.noise.sd * (chain.noise.sd + 4)
+    return sampler.evaluate(chain, midpoints, tolerant=True) >= floors
+
+
+def _left_behind(
+    sampler: Sampler, chain: Chain, climbers: list[Chain], rng: np.random.Generator
+) -> list[Chain]:
+    """Return a new climber for each real mode that one has leapt out of in this stage."""
+    found = []
+    for climber in climbers if (sampler.block.kinds == Kind.REAL).all() else ():
+        x, logp = climber.origin or (climber.x, -np.inf)
+        if (
+            logp > climber.logp - _comparable(len(x))
+            and not _joined(sampler, chain, x, logp, [climber])[0]
+        ):
+            found.append(new := _climber(sampler, chain, rng, x, logp))
+            new.tuning, new.tuned, new.heights = (
+                copy.deepcopy(climber.tuning),
+                climber.tuned,
+                [logp],
+            )
+    return found
+
+
 def _survivors(
     sampler: Sampler, chain: Chain, climbers: list[Chain], slack: float, least: int, most: int
 ) -> list[Chain]:
     """Keep the best on each hill within `slack` of the best of all, then others up to `least`."""
     ranked = sorted(climbers, key=_log_mass, reverse=True)
     kept, spare = ranked[:1], list[Chain]()
-    whole = sampler.block.kinds != Kind.REAL
     for climber in ranked[1:]:
         if not _log_mass(climber) > _log_mass(kept[0]) - slack - 3 * chain.noise.sd:
             break
-        midpoints = np.array([(climber.x + other.x) / 2 for other in kept])
-        midpoints[:, whole] = np.round(midpoints[:, whole])
-        floors = np.minimum([other.logp for other in kept], climber.logp) - 2
-        # A lucky value stands about sd^2 above the others at its point.
-        floors -= chain.noise.sd * (chain.noise.sd + 4)
-        joined = np.flatnonzero(sampler.evaluate(chain, midpoints, tolerant=True) >= floors)
+        joined = np.flatnonzero(_joined(sampler, chain, climber.x, climber.logp, kept))
         if len(joined):
             kept[joined[0]].favoured |= climber.favoured
         (kept if not len(joined) and len(kept) < most else spare).append(climber)

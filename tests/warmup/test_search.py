@@ -25,6 +25,13 @@ def test_real_modes_are_weighed_by_their_mass_and_not_their_height():
     assert_means(idata, lambda p: p["x"][..., 0] > 0, 0.7, 0.01)
 
 
+def test_a_mode_is_not_lost_when_its_climber_leaps_to_another():
+    """The modes lie along an axis, within reach of a long step."""
+    idata = drive(hills([[0, 0], [4, 0]], [0.7, 0.3]), 500, chains=8)
+    shares = (idata["posterior"]["x"][..., 0] > 2).mean("draw")
+    assert (abs(shares - 0.3) < 4 * np.sqrt(0.21 / 250)).all()  # half of the draws are effective
+
+
 def test_many_modes_are_all_found():
     angles = np.arange(6) * np.pi / 3
     centres = 7 * np.column_stack([np.cos(angles), np.sin(angles)])
