@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_rb as rb
 
-RUNS = 6
+RUNS = 3
 CASES = {
     "Pima probit (8)": partial(targets.pima, targets.PIMA_COLUMNS),
     "eight schools (10)": targets.eight_schools,

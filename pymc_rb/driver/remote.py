@@ -16,6 +16,24 @@ _loading = threading.Lock()
 _thread = threading.local()
 
 
+class Parcel:
+    """Keeps an executor from looking inside. Dask would send arrays apart, and unaligned."""
+
+    def __init__(self, contents: Any) -> None:
+        self.contents = contents
+
+    @classmethod
+    def opened(cls, value: Any) -> Any:
+        """Return a parcel's contents, and any other value as it is."""
+        return value.contents if type(value) is cls else value
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.contents, protocol=4)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.contents = cloudpickle.loads(state)
+
+
 def pickled(job: Any) -> bytes:
     """Return the job as bytes, or say why it cannot be sent."""
     try:
@@ -49,7 +67,7 @@ def call(job: Any, method: str, arguments: Any) -> Any:
     return segment
 
 
-def call_by_key(key: str, job: bytes | None, method: str, arguments: Any, _token: str) -> Any:
+def call_by_key(key: str, job: bytes | None, method: str, arguments: Parcel, _token: str) -> Any:
     """Do `call` on the job of that key. Return None if this process has not been sent it."""
     if getattr(_thread, "key", None) != key:
         if job is not None:
@@ -62,4 +80,4 @@ def call_by_key(key: str, job: bytes | None, method: str, arguments: Any, _token
             _thread.job, _thread.key = load(job), key
         except Exception as error:
             return Failure.of(error)
-    return call(_thread.job, method, arguments)
+    return Parcel(call(_thread.job, method, arguments.contents))

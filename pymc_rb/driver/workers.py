@@ -12,7 +12,7 @@ from typing import Any
 
 from pymc_rb.driver.failures import Failure, Halted
 from pymc_rb.driver.processes import Processes
-from pymc_rb.driver.remote import call_by_key, pickled
+from pymc_rb.driver.remote import Parcel, call_by_key, pickled
 
 POLL_SECONDS = 0.2
 LIVENESS_SECONDS = 2.0
@@ -74,7 +74,7 @@ class Workers:
             error = Halted()
         if error is not None:
             outcome.set_exception(error)
-        elif (result := future.result()) is None:  # that worker has not seen the job
+        elif (result := Parcel.opened(future.result())) is None:  # that worker lacks the job
             self._try(outcome, method, arguments, with_job=True)
         elif isinstance(result, Failure):
             outcome.set_exception(result.exception())
@@ -102,17 +102,7 @@ class _ExecutorWorkers(Workers):
     def _submit(self, method: str, arguments: Any, with_job: bool = False) -> Future:
         # The token keeps Dask from taking two calls at one point for the same task.
         job, token = self._job if with_job else None, uuid.uuid4().hex
-        return self._executor.submit(call_by_key, self._key, job, method, _Opaque(arguments), token)
-
-
-class _Opaque:
-    """Keeps an executor from searching through the arguments."""
-
-    def __init__(self, arguments: Any) -> None:
-        self._arguments = arguments
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._arguments)
+        return self._executor.submit(call_by_key, self._key, job, method, Parcel(arguments), token)
 
 
 @contextmanager
