@@ -28,6 +28,7 @@ STAGE_ENDS = 15, 35, 60  # in sweeps
 LEAST_KEPT, MOST_KEPT = (3, 1), (5, 4)
 POLISHED_STAGE = 2  # starts with `Newton`
 HEIGHTS = 20  # the latest sweeps, whose mean log density is a settled climber's height
+WAYPOINTS = 1 / 3, 1 / 2, 2 / 3  # a valley need not lie halfway
 SWEEPS_PER_PIECE = 5
 MOST_MODES = 12
 MOST_EMPTY_TRIES = 50
@@ -130,6 +131,7 @@ def _sweep(sampler: Sampler, climber: Chain) -> bool:
         for _ in range(SWEEPS_PER_PIECE):
             sampler.tune_batch(climber)
             climber.heights = [*climber.heights, climber.logp][-HEIGHTS:]
+        climber.origin = climber.origin or [climber.x, climber.logp]  # the first hill it got onto
     except Exception:
         if climber.given:
             raise
@@ -179,14 +181,16 @@ def _comparable(size: int) -> float:
 def _joined(
     sampler: Sampler, chain: Chain, x: np.ndarray, logp: float, others: list[Chain]
 ) -> np.ndarray:
-    """Return whether the density stays up halfway from x to each of the others."""
-    midpoints = np.array([(x + other.x) / 2 for other in others])
+    """Return whether the density stays up on the way from x to each of the others."""
+    way = np.array([x + share * (other.x - x) for other in others for share in WAYPOINTS])
     whole = sampler.block.kinds != Kind.REAL
-    midpoints[:, whole] = np.round(midpoints[:, whole])
+    way[:, whole] = np.round(way[:, whole])
     floors = np.minimum([other.logp for other in others], logp) - 2
     # A lucky value stands about sd^2 above the others at its point.
     floors -= chain.noise.sd * (chain.noise.sd + 4)
-    return sampler.evaluate(chain, midpoints, tolerant=True) >= floors
+    return (
+        sampler.evaluate(chain, way, tolerant=True).reshape(len(others), -1).min(axis=1) >= floors
+    )
 
 
 def _left_behind(
