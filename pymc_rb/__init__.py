@@ -1,4 +1,4 @@
-"""Rao-Blackwellized and calibrated Metropolis for PyMC: more precision from the same run."""
+"""Metropolis for PyMC with a learned proposal and weighted draws: more precision per call."""
 
 from importlib.metadata import version
 
