@@ -72,13 +72,16 @@ def test_a_hundred_dimensions():
     assert rb.expectation(idata, "x")["ess"].median() > 1000
 
 
-def test_a_tail_that_the_proposal_misses_is_left_to_the_walk_and_warned_of(monkeypatch):
+@pytest.mark.parametrize("with_g", [True, False])
+def test_a_tail_that_the_proposal_misses_is_left_to_the_walk_and_warned_of(monkeypatch, with_g):
     """The proposal is made half as wide as it should be, and loses its heavy tails."""
 
     def too_narrow(maps, share):
         return maps._replace(root=maps.root * 0.4, whiten=maps.whiten / 0.4)
 
     monkeypatch.setattr(learning, "_defended", too_narrow)
+    if not with_g:  # which would otherwise supply the tail
+        monkeypatch.setattr("pymc_rb.estimation.surrogate.MOST_COORDINATES", 0)
     idata = drive(normal_model(1), 10_000, chains=24)
     assert (idata["sample_stats"]["rb_move"] == 2).any("draw").all()
     with pytest.warns(rb.ReliabilityWarning, match="misses part of a tail"):
