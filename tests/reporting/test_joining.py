@@ -7,15 +7,15 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import MU_MEAN, PYMC_5, assert_means, drive, group, regression_model
+from helpers import MU_MEAN, PYMC_5, WALK, assert_means, drive, group, regression_model
 
 import pymc_rb as rb
 
 
-@pytest.fixture(scope="module")
-def runs():
+@pytest.fixture(scope="module", params=[{}, WALK], ids=["learned", "walk"])
+def runs(request):
     with regression_model() as model:
-        step = rb.RBMetropolis()
+        step = rb.RBMetropolis(**request.param)
     return [drive(model, 1500, chains=2, random_seed=seed, step=step) for seed in range(3)]
 
 
