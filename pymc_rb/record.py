@@ -132,10 +132,6 @@ class Record:
     proposal: np.ndarray
     noise: np.ndarray
 
-    def first(self, count: int) -> "Record":
-        """Return the record of each chain's first `count` draws."""
-        return Record(**{f.name: getattr(self, f.name)[:, :count] for f in fields(self)})
-
     @cached_property
     def joins(self) -> np.ndarray:
         """Whether each row but the first starts another run, joined on along ``draw``."""

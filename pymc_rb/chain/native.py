@@ -1,8 +1,7 @@
 """The kernel compiled by Numba, and the bridge to a model's compiled log density.
 
-The density is passed as a table that starts with the address of a C function, so
- one compiled kernel serves every
-model and Numba can keep it on disk.
+The density is passed as a table that starts with the address of a C function, so one compiled
+kernel serves every model and Numba can keep it on disk.
 """
 
 import math

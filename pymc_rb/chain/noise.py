@@ -1,8 +1,8 @@
 """Noticing a log density that gives another value each time, as a particle filter's does.
 
 If the likelihood is an unbiased estimate, Metropolis stays exact as long as the current point
-keeps the value with which it was accepted. So the repeats made
-here only measure the noise, and never replace that value.
+keeps the value with which it was accepted. So the repeats made here only measure the noise, and
+never replace that value.
 """
 
 import math
