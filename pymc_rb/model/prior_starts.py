@@ -43,7 +43,7 @@ class PriorStarts:
                     drawn = draw(rng, count, block.unflatten(points)).reshape(own.shape)
             except Exception:  # PyMC has no one way to say that it cannot draw
                 continue
-            usable = (np.abs(drawn) < 1e100).all(axis=1)
+            usable = (np.abs(drawn, dtype=float) < 1e100).all(axis=1)
             own[usable] = drawn[usable]
         return points
 

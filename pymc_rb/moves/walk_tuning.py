@@ -217,11 +217,16 @@ class WalkTuning(DataClassState):
         return float(widths[0] / widths[-1])
 
 
-def reshaped(scales: Scales, root: np.ndarray) -> Scales:
-    """Return steps of the shape `root`, as long as keeps the acceptance that `scales` had."""
+def reshaped(scales: Scales, root: np.ndarray, trust: float) -> Scales:
+    """Return steps of the shape `root`, as long as keeps the acceptance that `scales` had.
+
+    Noise in the density misleads tuning by acceptance, and lowers `trust` from 1 towards 0. The
+    steps then tend to the length that suits a Gaussian.
+    """
     widths = np.linalg.svd(np.linalg.solve(scales.factor, root), compute_uv=False)
     # The tuned steps may have been in a funnel's neck, or not yet grown to a ridge's length.
-    length = np.clip(np.mean(widths**-2.0) * len(root), 0.2**2, 2.38**2) / len(root)
+    shortest = 0.2 * trust + 2.38 * (1 - trust)
+    length = np.clip(np.mean(widths**-2.0) * len(root), shortest**2, 2.38**2) / len(root)
     return Scales(root * math.sqrt(length), scales.site)
 
 

@@ -193,7 +193,7 @@ class Learning(DataClassState):
         pick = rng.choice(len(log_ratio), p=np.exp(normalised(log_ratio)))
         chain.x, chain.logp = self.points[drawn][pick].copy(), self.exact_logp[drawn][pick]
         heaviest = self.maps.parts()[int(self.maps.log_weight.argmax())]
-        chain.tuned = reshaped(self.climbers[0].tuned, heaviest.root[0])
+        chain.tuned = reshaped(self.climbers[0].tuned, heaviest.root[0], blur)
 
     def _efficiency(self, q: Maps, rows: slice, log_ratio: np.ndarray) -> float:
         """Estimate 1 / E_q[(p / q)^2], for a normalised p, from points of ratios `log_ratio`."""

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pymc as pm
@@ -44,13 +45,21 @@ def test_data_changed_after_tuning_are_followed_at_once_and_reproducibly():
 
 
 def noisy_normal(sd):
-    rng = np.random.default_rng(0)
-    return rb.black_box(lambda x: -x @ x / 2 + sd * rng.normal() - sd**2 / 2)
+    """Each visit to a point has its own seed, as chains take turns by the clock."""
+    visits = Counter()
+
+    def log_likelihood(x):
+        visits[x.tobytes()] += 1
+        rng = np.random.default_rng([visits[x.tobytes()], *x.astype(np.float32).view(np.uint32)])
+        return -x @ x / 2 + sd * rng.normal() - sd**2 / 2
+
+    return rb.black_box(log_likelihood)
 
 
 def test_a_noisy_likelihood_is_tuned_for_and_sampled_exactly():
+    starts = [{"x": np.full(2, chain / 10)} for chain in range(4)]
     with pytest.warns(UserWarning, match="noisy.*draws are exact"):
-        idata = drive(potential_model(2, noisy_normal(1.5)), 10_000, tune=1000)
+        idata = drive(potential_model(2, noisy_normal(1.5)), 10_000, tune=1000, initvals=starts)
     assert_means(idata, lambda p: p["x"] ** 2, 1, 0.07)
     stats = idata["sample_stats"]
     held = ~stats["rb_accepted"].values[:, :-1]
