@@ -3,7 +3,7 @@
 With weights w = a p, for a measure a, the loss is the Kullback-Leibler divergence between w and
 a q, both normalised over the points. It is zero if q is proportional to p there, so unlike
 maximum likelihood it has no noise where the family holds the posterior. It is minimised by
-reweighted least squares on log q - log p, and terms are added by forward selection.
+reweighted least squares on log q - log p, and terms are dropped and added stepwise.
 """
 
 import math
@@ -61,7 +61,7 @@ def gaussian_map(centre: np.ndarray, root: np.ndarray) -> Maps:
     whiten = linalg.solve_triangular(root, np.eye(size), lower=True)
     arrays = [np.array([array]) for array in (centre, root, whiten, np.zeros((size, 3)))]
     starts, none = np.zeros((1, size + 1), np.int64), np.zeros((0, 3), np.int64)
-    bare = Maps._make([np.zeros(1), *arrays, starts, none, np.zeros(0), 0.0])
+    bare = Maps._make([np.zeros(1), *arrays, starts, none, np.zeros(0), np.zeros((1, size)), 0.0])
     return _with_terms(bare, np.array(terms))
 
 
@@ -72,7 +72,10 @@ def fit_map(start: Maps, points: Points, effort: Effort) -> Maps:
     fit.descend(10, effort.enough)
     for _ in range(effort.passes):
         before = fit.state.loss
-        if before < effort.enough or not fit.add_terms():
+        if before < effort.enough:
+            break
+        fit.drop_terms()
+        if not fit.add_terms():
             break
         fit.descend(4, effort.enough)
         if fit.state.loss > 0.9 * before:
@@ -99,6 +102,14 @@ def _with_terms(one: Maps, new: np.ndarray) -> Maps:
     coefficients = np.append(one.coefficients, np.zeros(len(new)))[order]
     terms = np.ascontiguousarray(listed[order, 1:])
     return one._replace(starts=starts, terms=terms, coefficients=coefficients)
+
+
+def _without_terms(one: Maps, rising: list[int]) -> Maps:
+    return one._replace(
+        starts=one.starts - np.searchsorted(rising, one.starts),
+        terms=np.delete(one.terms, rising, axis=0),
+        coefficients=np.delete(one.coefficients, rising),
+    )
 
 
 class _State(NamedTuple):
@@ -149,6 +160,31 @@ class _Fit:
             if settled or trial.loss < enough:
                 return
 
+    def drop_terms(self) -> None:
+        """Drop the terms that no longer earn their place, and let the others make up for them.
+
+        Those chosen on few points take up room, and mislead beyond the points.
+        """
+        one = self.state.map
+        optional = np.flatnonzero(one.bends)
+        if not len(optional):
+            return
+        _, curvature, _, ridge = self._working_weights()
+        inverse = np.linalg.inv(_steadied(_gram(self._jacobian(), curvature), ridge))
+        theta, least, dropped = _parameters(one), self._least_saving / 2, list[int]()
+        while len(optional):
+            costs = 0.5 * theta[optional] ** 2 / inverse[optional, optional]
+            if not costs.min() < least:
+                break
+            dropped.append(j := optional[costs.argmin()])
+            along = inverse[j] / inverse[j, j]
+            theta, inverse = theta - along * theta[j], inverse - np.outer(along, inverse[j])
+            optional = optional[optional != j]
+        if dropped:
+            trial = self._evaluate(_without_terms(_with_parameters(one, theta), sorted(dropped)))
+            if trial.loss < self.state.loss + 2 * least * len(dropped):
+                self.state = trial
+
     def add_terms(self) -> bool:
         """Add the terms that would lower the loss most; return whether any was worth it."""
         one, size = self.state.map, self.u.shape[1]
@@ -161,14 +197,14 @@ class _Fit:
         pull, curvature, _, ridge = self._working_weights()
         candidates = self._candidates(pull, curvature, 3 * room + 20)
         jacobian = np.concatenate([self._jacobian(), self._columns(candidates)])
-        gram, gradient = _gram(jacobian, curvature), (jacobian @ pull).astype(float)
-        gram[np.diag_indices_from(gram)] += ridge + 1e-5 * np.diag(gram) + 1e-12
+        gram = _steadied(_gram(jacobian, curvature), ridge)
+        gradient = (jacobian @ pull).astype(float)
         gradient[:count] += ridge * _parameters(one)
         # Take out of the candidates what the present terms can do, and then each chosen one.
         known = np.linalg.solve(gram[:count, :count], gram[:count, count:])
         gradient = gradient[count:] - gradient[:count] @ known
         gram = gram[count:, count:] - gram[count:, :count] @ known
-        least, chosen = self.state.loss * max(SIGNIFICANCE / self.effective, 0.002), list[int]()
+        least, chosen = self._least_saving, list[int]()
         while len(chosen) < min(room, len(candidates)):
             savings = 0.5 * gradient**2 / np.maximum(np.diag(gram), 1e-12)
             savings[chosen] = 0.0
@@ -181,6 +217,10 @@ class _Fit:
         if chosen:
             self.state = self.state._replace(map=_with_terms(one, candidates[chosen]))
         return bool(chosen)
+
+    @property
+    def _least_saving(self) -> float:
+        return self.state.loss * max(SIGNIFICANCE / self.effective, 0.002)
 
     def _candidates(self, pull: np.ndarray, curvature: np.ndarray, count: int) -> np.ndarray:
         """Return the unused terms that would each save most, if nothing else changed."""
@@ -244,6 +284,11 @@ def _gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (centred @ centred.T).astype(float)
 
 
+def _steadied(gram: np.ndarray, ridge: float) -> np.ndarray:
+    """Add the ridge, and enough to invert a matrix that was summed in single precision."""
+    return gram + np.diag(ridge + 1e-5 * np.diag(gram) + 1e-12)
+
+
 def _parameters(one: Maps) -> np.ndarray:
     return np.append(one.coefficients, one.shape)
 
@@ -280,7 +325,7 @@ def _log_q_and_slopes(one: Maps, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     Far beyond any normal z the density falls only as a power, so that an outlier cannot take over.
     """
-    _, _, _, _, shape, starts, terms, coefficients, _ = one
+    _, _, _, _, shape, starts, terms, coefficients, _, _ = one
     count, size = u.shape
     log_q, slopes = np.zeros(count), np.empty((5, size, count), np.float32)
     inputs, rates = np.ones(3 * size + 1), np.exp(shape[0])

@@ -72,6 +72,8 @@ def _best_gaussian(points: Points) -> Maps:
 def refit(maps: Maps, points: Points, effort: Effort) -> Maps:
     """Refit each map to its share of the points, as a step of EM would."""
     parts = maps._replace(defensive=0.0).parts()
+    if len(parts) == 1:
+        return _refit_one(parts[0], points, effort)
     logs = np.array([part.logpdf(points.x) for part in parts]) + maps.log_weight[:, None]
     logs -= np.logaddexp.reduce(logs, axis=0)
     masses, fitted = np.exp(logs + points.log_weight).sum(axis=1), []

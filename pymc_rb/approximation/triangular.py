@@ -9,7 +9,7 @@ m and s are sums of *terms*, each a product of two *inputs*: 1, or for an earlie
 itself, a soft clip of it or a smooth |u|. At right = left = 1, z = v; a smaller value makes
 that side's tail heavier.
 
-A `defensive` share of the mass has heavier tails still, of three kinds: a Student t in one or two
+A `defensive` share of the mass has heavier tails still, of three kinds: a Student t in a few
 coordinates of z, which reaches far along a curve; one in all of z; and one in u, which does not
 rely on the map.
 """
@@ -28,8 +28,9 @@ INPUTS_PER_COORDINATE = 3
 FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
 LARGEST_LOG_SCALE = 10.0
 FREEDOM = 4.0
-ALONG, CURVED, STRAIGHT = 0.55, 0.2, 0.25  # the kinds' shares
+ALONG, CURVED, STRAIGHT = 0.7, 0.15, 0.15  # the kinds' shares
 ALONG_WIDTH, CURVED_WIDTH, STRAIGHT_WIDTH = 2.0, 1.25, 1.5
+COORDINATES_ALONG, EVEN_SHARE, MOST_CHANCE = 2.0, 0.3, 0.6
 
 
 class Maps(NamedTuple):
@@ -37,6 +38,7 @@ class Maps(NamedTuple):
 
     Coordinate i of map k has the terms from `starts[k, i]` to `starts[k, i + 1]`. A term is MEAN
     or SCALE and two inputs. `shape[k, i]` holds the shift and the logs of right and left.
+    `chance_along[k, i]` is the coordinate's chance of being among the few with a Student t.
     """
 
     log_weight: np.ndarray
@@ -47,13 +49,15 @@ class Maps(NamedTuple):
     starts: np.ndarray
     terms: np.ndarray
     coefficients: np.ndarray
+    chance_along: np.ndarray
     defensive: float
 
     @classmethod
     def empty(cls) -> "Maps":
         """Return no maps, in the types that compiled code expects."""
-        cubes, pairs = [np.zeros((0, 0, 0))] * 3, [np.zeros((0, 0), np.int64)] * 2
-        return cls(np.zeros(0), np.zeros((0, 0)), *cubes, *pairs, np.zeros(0), 0.0)  # type: ignore[call-arg,arg-type]
+        line, square, cube = (np.zeros((0,) * axes) for axes in (1, 2, 3))
+        whole = square.astype(np.int64)
+        return cls(line, square, cube, cube, cube, whole, whole, line, square, 0.0)
 
     @classmethod
     def mixed(cls, parts: Sequence["Maps"], weights: np.ndarray) -> "Maps":
@@ -70,8 +74,32 @@ class Maps(NamedTuple):
             own, terms = slice(k, k + 1), slice(starts[0], starts[-1])
             arrays = [array[own].copy() for array in self[1:5]]
             rest = starts[None] - starts[0], self.terms[terms], self.coefficients[terms]
-            found.append(Maps._make([np.zeros(1), *arrays, *rest, self.defensive]))
+            found.append(
+                Maps._make([np.zeros(1), *arrays, *rest, self.chance_along[own], self.defensive])
+            )
         return found
+
+    @property
+    def bends(self) -> np.ndarray:
+        """Whether each term is one that no Gaussian has."""
+        kind, first, second = self.terms.T
+        linear = (kind == MEAN) & (first == 0) & (second % INPUTS_PER_COORDINATE == 1)
+        return (second > 0) & ~linear
+
+    def defended(self, share: float) -> "Maps":
+        """Return the maps with that share of heavy tails.
+
+        Those go mostly along the coordinates that bend the others, where a fit is least sure.
+        """
+        sway = np.full(self.centre.shape, 0.02)
+        for own, part in zip(sway, self.parts(), strict=True):
+            for inputs in part.terms.T[1:]:
+                used = part.bends & (inputs > 0)
+                coordinates = (inputs[used] - 1) // INPUTS_PER_COORDINATE
+                np.add.at(own, coordinates, part.coefficients[used] ** 2)
+        shares = EVEN_SHARE / sway.shape[1] + (1 - EVEN_SHARE) * sway / sway.sum(1, keepdims=True)
+        chances = np.minimum(COORDINATES_ALONG * shares, MOST_CHANCE)
+        return self._replace(chance_along=chances, defensive=share)
 
     def logpdf(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at each row."""
@@ -86,7 +114,7 @@ class Maps(NamedTuple):
         width = np.where(straight[whole], STRAIGHT_WIDTH, CURVED_WIDTH)
         z[whole] *= (width * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, len(width))))[:, None]
         along = z[rows := (pick < 1) & ~whole]
-        far = rng.random(along.shape) < _chance_along(z.shape[1])
+        far = rng.random(along.shape) < self.chance_along[which[rows]]
         along[far] = ALONG_WIDTH * rng.standard_t(FREEDOM, far.sum())
         z[rows] = along
         return _push(self, z, which, straight)
@@ -129,11 +157,6 @@ def warp(a: float, right: float, left: float) -> tuple[float, float, float]:
 
 
 @register_jitable
-def _chance_along(size: int) -> float:
-    return min(0.5, 2.0 / size)
-
-
-@register_jitable
 def _log_student(square: float, size: int, width: float) -> float:
     half = 0.5 * (FREEDOM + size)
     constant = math.lgamma(half) - math.lgamma(0.5 * FREEDOM)
@@ -144,14 +167,10 @@ def _log_student(square: float, size: int, width: float) -> float:
 @register_jitable
 def log_density(maps: Maps, x: np.ndarray, inputs: np.ndarray) -> float:
     """Return the mixture's log density at x. `inputs` is scratch space for 3 len(x) + 1."""
-    log_weight, centre, _, whiten, shape, starts, terms, coefficients, defensive = maps
+    log_weight, centre, _, whiten, shape, starts, terms, coefficients, chance, defensive = maps
     size, total = len(x), -math.inf
     inputs[0] = 1.0
-    chance = _chance_along(size)
-    near, far = (
-        (1 - chance) / math.sqrt(2 * math.pi),
-        chance * math.exp(_log_student(0.0, 1, ALONG_WIDTH)),
-    )
+    peak = math.exp(_log_student(0.0, 1, ALONG_WIDTH))
     for k in range(len(log_weight)):
         log_whitening = log_slope = along = zz = uu = 0.0
         for i in range(size):
@@ -161,14 +180,17 @@ def log_density(maps: Maps, x: np.ndarray, inputs: np.ndarray) -> float:
             m, s = mean_and_log_scale(terms, coefficients, starts[k, i], starts[k, i + 1], inputs)
             set_inputs(inputs, i, u)
             v = (u - m) * math.exp(-s) - shape[k, i, 0]
-            z, up, down = warp(math.asinh(v), math.exp(shape[k, i, 1]), math.exp(shape[k, i, 2]))
-            log_slope += math.log(0.5 * (up + down) / math.sqrt(1.0 + v * v)) - s
+            radius = math.sqrt(1.0 + v * v)
+            a = math.copysign(math.log(abs(v) + radius), v)  # asinh, at half the cost
+            z, up, down = warp(a, math.exp(shape[k, i, 1]), math.exp(shape[k, i, 2]))
+            log_slope += math.log(0.5 * (up + down) / radius) - s
             log_whitening += math.log(whiten[k, i, i])
             zz += z * z
             uu += u * u
             if defensive > 0:
-                fall = (1 + z * z / (FREEDOM * ALONG_WIDTH**2)) ** (-0.5 * (FREEDOM + 1))
-                along += math.log(near * math.exp(-0.5 * z * z) + far * fall)
+                near = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+                far = peak * (1 + z * z / (FREEDOM * ALONG_WIDTH**2)) ** (-0.5 * (FREEDOM + 1))
+                along += math.log((1 - chance[k, i]) * near + chance[k, i] * far)
         own = log_slope - 0.5 * (zz + size * math.log(2 * math.pi))
         if defensive > 0:
             curved = math.log(CURVED) + _log_student(zz, size, CURVED_WIDTH)
@@ -203,7 +225,7 @@ def _unwarp(z: float, right: float, left: float) -> float:
 
 @compiled
 def _push(maps: Maps, z: np.ndarray, which: np.ndarray, straight: np.ndarray) -> np.ndarray:
-    _, centre, root, _, shape, starts, terms, coefficients, _ = maps
+    _, centre, root, _, shape, starts, terms, coefficients, _, _ = maps
     size, rates = z.shape[1], np.exp(shape)
     points, u, inputs = np.empty(z.shape), np.empty(size), np.ones(3 * size + 1)
     for t in range(len(z)):

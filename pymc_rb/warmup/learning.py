@@ -2,8 +2,9 @@
 
 The climbers walk for a while, and a first map is fitted in each mode. Each round then draws
 from q, weights all points so far against the mixture of all the q's so far, and refits. Fresh
-points also judge the q that drew them. The rounds end when q stops improving. If it is then
-not worth more than the walk, the climbers walk twice as far and it all starts again.
+points also judge the q that drew them, and scouts follow what it misses. The rounds end when q
+stops improving. If it is then not worth more than the walk, the climbers walk twice as far and it
+all starts again.
 """
 
 import math
@@ -28,6 +29,7 @@ from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.moves.learned import Learned
 from pymc_rb.moves.walk_tuning import reshaped, rounded_logp
+from pymc_rb.warmup.scouts import Evaluated, scout
 
 # Shares of heavy-tailed draws: more while learning, since that is how tails are found.
 SCOUTING, DEFENSIVE = 0.6, 0.15
@@ -39,6 +41,7 @@ WALK_SHARES = {0.15: 0.25, 0.6: 0.1, 0.9: 0.06}  # by efficiency: the walk reach
 EFFORT = Effort(passes=2, enough=0.01, caution=0.05)
 MERGE_ROUNDS, SPLIT_ROUNDS = (1, 3), (4, 7)  # each try costs several fits
 MOVES_PER_PIECE = 200
+SCOUTS_FROM = 0.2  # of progress; a poorer q misses too much for scouts to help
 
 
 @dataclass
@@ -54,7 +57,7 @@ class Learning(DataClassState):
     counts: list[int] = field(default_factory=list)
     efficiencies: list[float] = field(default_factory=list)
     progress: list[float] = field(default_factory=list)  # the same, less swayed by a few points
-    points: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the trails' come first
+    points: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the rounds' come last
     exact_logp: np.ndarray = field(default_factory=lambda: np.zeros(0))
     log_sampling: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -68,6 +71,10 @@ class Learning(DataClassState):
         """The points' log densities, less the last bits, which differ between compilations."""
         return rounded_logp(self.exact_logp)
 
+    @property
+    def _drawn(self) -> slice:
+        return slice(-sum(self.counts), None)
+
     def work(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> bool:
         """Do a piece of the learning, and leave the best so far in `chain`; return if done."""
         if self.maps is None and sum(map(len, self.trails[0])) < self.wanted:
@@ -78,8 +85,9 @@ class Learning(DataClassState):
                 with fitting():
                     self._fit_trails()
             self._draw_round(sampler, chain, rng)
+            scouted = self._scout(sampler, chain, rng)
             with fitting():
-                self._learn_from_round(chain, rng)
+                self._learn_from_round(chain, scouted, rng)
         except FitFailed:
             self._start_again()
             return False
@@ -142,7 +150,21 @@ class Learning(DataClassState):
         self.rounds.append(q)
         self.counts.append(count)
 
-    def _learn_from_round(self, chain: Chain, rng: np.random.Generator) -> None:
+    def _scout(self, sampler: Sampler, chain: Chain, rng: np.random.Generator) -> bool:
+        """Add the points of scouts, if any are worth sending; return whether they were."""
+        assert self.maps is not None
+        if not self.progress or self.progress[-1] < SCOUTS_FROM:
+            return False
+        known = Evaluated(self.points, self.logp, self.log_sampling)
+        evaluate, factor = partial(sampler.evaluate, chain), chain.tuned.factor
+        found = scout(evaluate, rng, self.maps, known, self._drawn, factor, chain.noise.sd)
+        if found is not None:
+            self.points = np.concatenate([found.x, self.points])
+            self.exact_logp = np.append(found.logp, self.exact_logp)
+            self.log_sampling = np.append(found.log_sampling, self.log_sampling)
+        return found is not None
+
+    def _learn_from_round(self, chain: Chain, scouted: bool, rng: np.random.Generator) -> None:
         assert self.maps is not None
         blur = math.exp(-(min(chain.noise.sd, 2.0) ** 2))  # noise costs the walk and q alike
         judged, trusted = self.maps, self._judge() >= LEAST_EFFECTIVE * max(blur, 0.3)
@@ -150,7 +172,7 @@ class Learning(DataClassState):
         # The walk gives about 0.3 / d effective draws per evaluation, and more when calibrated.
         needed = blur * min(0.6 / len(chain.x), 0.1)
         if trusted and max(self.efficiencies[-1], self.progress[-1]) > needed:
-            self._adopt(chain, judged, blur, rng)
+            self._adopt(chain, judged, blur, scouted, rng)
 
     def _judge(self) -> float:
         """Score the q that drew the last round by its fresh points; return how many count."""
@@ -176,10 +198,12 @@ class Learning(DataClassState):
         if len(self.rounds) in SPLIT_ROUNDS and self.efficiencies[-1] < GOOD_ENOUGH * blur:
             self.maps = split_if_better(self.maps, points, EFFORT)
 
-    def _adopt(self, chain: Chain, judged: Maps, blur: float, rng: np.random.Generator) -> None:
+    def _adopt(
+        self, chain: Chain, judged: Maps, blur: float, scouted: bool, rng: np.random.Generator
+    ) -> None:
         """Give the chain the q that does best on all rounds' points, and one of those points."""
         assert self.maps is not None
-        drawn = slice(-sum(self.counts), None)
+        drawn = self._drawn
         log_ratio = (self.logp - self.log_sampling + math.log(sum(self.counts)))[drawn]
         rivals = [_defended(self.maps, DEFENSIVE)]
         if self.efficiencies[-1] == max(self.efficiencies):
@@ -189,6 +213,7 @@ class Learning(DataClassState):
         scores = [self._efficiency(q, drawn, log_ratio) for q in rivals]
         worth = min(max(scores), max(self.efficiencies)) / blur
         share = float(np.interp(worth, list(WALK_SHARES), list(WALK_SHARES.values())))
+        scores[0] *= 1 + scouted  # the rounds' points cannot show what the refit learnt from scouts
         chain.learned = Learned(rivals[int(np.argmax(scores))], share)
         pick = rng.choice(len(log_ratio), p=np.exp(normalised(log_ratio)))
         chain.x, chain.logp = self.points[drawn][pick].copy(), self.exact_logp[drawn][pick]
@@ -226,7 +251,7 @@ class Learning(DataClassState):
 def _defended(maps: Maps, share: float) -> Maps:
     """Return the proposal with heavy tails, and light modes that get more than their mass."""
     weights = np.exp(maps.log_weight) + share / len(maps.log_weight)
-    return maps._replace(log_weight=normalised(np.log(weights)), defensive=share)
+    return maps._replace(log_weight=normalised(np.log(weights))).defended(share)
 
 
 def _walk(sampler: Sampler, moves: int, climber: Chain) -> np.ndarray:

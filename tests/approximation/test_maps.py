@@ -27,7 +27,7 @@ def random_map(rng):
 @given(rngs, st.sampled_from([0.0, 0.6]))
 def test_a_mixture_integrates_to_one_and_draws_from_its_density(rng, defensive):
     maps = Maps.mixed([random_map(rng), random_map(rng)], np.array([1.0, 3.0]))
-    maps = maps._replace(defensive=defensive)
+    maps = maps.defended(defensive)
     edges = np.sinh(np.linspace(-6, 6, 601))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     grid = np.stack(np.meshgrid(middles, middles), -1).reshape(-1, 2)
@@ -58,6 +58,28 @@ def test_cutting_weights_reaches_the_effective_size_and_keeps_their_order(rng, l
     assert kish(points.log_weight) >= least
     assert (np.diff(points.log_weight[np.argsort(logp)]) > -1e-9).all()
     assert np.ptp(points.log_weight - points.log_measure - logp) < 1e-9
+
+
+def terms_kept(rng):
+    """Return whether each is kept: a term that the density needs, and two that it does not."""
+    x = rng.normal(size=(2000, 2))
+    logp = stats.norm.logpdf(x).sum(axis=1)
+    x[:, 1] += 0.5 * x[:, 0] ** 2
+    terms = [[1, MEAN, 1, 1], [1, SCALE, 0, 1], [1, MEAN, 2, 3]]
+    start = map_fit._with_terms(map_fit.gaussian_map(np.zeros(2), np.eye(2)), np.array(terms))
+    roughness = 0.1 * rng.normal(size=2000)
+    fit = map_fit._Fit(start, Points.weighted(x, logp + roughness, logp, 1))
+    for _ in range(5):
+        fit.descend(10, 0.0)
+    fit.drop_terms()
+    return [term in map_fit._listed_terms(fit.state.map).tolist() for term in terms]
+
+
+def test_useless_terms_are_dropped_and_the_needed_one_kept():
+    kept = np.array([terms_kept(rng) for rng in np.random.default_rng(0).spawn(30)])
+    by_luck = stats.chi2.sf(map_fit.SIGNIFICANCE / 2, 1)
+    assert kept[:, 0].all()
+    assert kept[:, 1:].mean() < by_luck + LIMIT * np.sqrt(by_luck / kept[:, 1:].size)
 
 
 def funnel(z):
