@@ -58,8 +58,7 @@ class Scheduler:
         self.failures: dict[int, Exception] = {}
         slow = _may_be_slow(self._job, storage.progress[0].start)
         self._waiting = deque(
-            _Lane(index, self._new_ledger(index), slow)
-            for index in np.flatnonzero(storage.unfinished).tolist()
+            _Lane(index, self._new_ledger(index), slow) for index in self._unfinished
         )
 
     def run(self) -> None:
@@ -85,8 +84,11 @@ class Scheduler:
                 if thread.is_alive():
                     thread.join()
         if workers.cause:
-            for index in np.flatnonzero(self._storage.unfinished).tolist():
-                self.failures.setdefault(index, workers.cause[0])
+            self.failures = dict.fromkeys(self._unfinished, workers.cause[0]) | self.failures
+
+    @property
+    def _unfinished(self) -> list[int]:
+        return np.flatnonzero(self._storage.unfinished).tolist()
 
     def _look_after(self, workers: Workers) -> None:
         workers.check_alive()
@@ -183,8 +185,8 @@ class Scheduler:
         elif self._workers is not None:
             self._workers.halt(*error.args)
         else:
-            for index in np.flatnonzero(self._storage.unfinished).tolist() or [lane.index]:
-                self.failures.setdefault(index, error.args[0])
+            stopped = self._unfinished or [lane.index]
+            self.failures = dict.fromkeys(stopped, error.args[0]) | self.failures
             self._waiting.clear()
 
 

@@ -104,10 +104,7 @@ class Draws:
     @cached_property
     def posterior(self) -> xr.Dataset:
         """The posterior group at these draws, or nothing if it lacks some."""
-        if "posterior" not in group_names(self._idata):
-            return xr.Dataset()
-        posterior = reading.in_draw_order(get_group(self._idata, "posterior"), "The posterior")
-        return reading.select_like(posterior, self.data) or xr.Dataset()
+        return _posterior_like(self._idata, self.data)
 
     @cached_property
     def pairs(self) -> dict[Any, Pair]:
@@ -197,14 +194,17 @@ class Draws:
                 yield indices[chosen], fresh_noise, h if chosen.all() else h[chosen]
 
 
+def _posterior_like(idata: Any, other: xr.Dataset) -> xr.Dataset:
+    if "posterior" not in group_names(idata):
+        return xr.Dataset()
+    posterior = reading.in_draw_order(get_group(idata, "posterior"), "The posterior")
+    return reading.select_like(posterior, other) or xr.Dataset()
+
+
 def _check_same_run(idata: Any, stats: xr.Dataset) -> None:
     """Refuse a posterior that moves where the record shows a rejection."""
-    if "posterior" not in group_names(idata):
-        return
     stats = stats.isel(draw=slice(200))
-    posterior = reading.in_draw_order(get_group(idata, "posterior"), "The posterior")
-    aligned = reading.select_like(posterior, stats)
-    if aligned is None:
+    if not (aligned := _posterior_like(idata, stats)):
         return
     run, contradicted = Run(reading.read_records(stats)), False
     for variable in aligned.data_vars.values():

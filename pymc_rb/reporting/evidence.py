@@ -11,12 +11,10 @@ from pymc_rb import record
 from pymc_rb.estimation import evidence
 from pymc_rb.reporting.draws import Draws, whole_posterior
 from pymc_rb.reporting.naming import listed
-from pymc_rb.reporting.reading import record_stats
+from pymc_rb.reporting.reading import ZARR_PREFIX, record_stats
 from pymc_rb.reporting.reliability import ReliabilityWarning, warn_if_unreliable
 
-_DOUBT = re.compile(
-    rf"(?:sampler_\d+__)?{record.stat_name(record.doubt_field('([a-z]+)', '(.*)'))}", re.S
-)
+_DOUBT = re.compile(ZARR_PREFIX + record.stat_name(record.doubt_field("([a-z]+)", "(.*)")), re.S)
 
 
 def log_evidence(idata: Any) -> xr.Dataset:
@@ -68,5 +66,5 @@ def _doubts(stats: xr.Dataset, draws: Draws) -> Iterator[str]:
         )
     matches = [match for name in stats.data_vars if (match := _DOUBT.fullmatch(str(name)))]
     for reason, text in record.DOUBTS.items():
-        if names := [match[2] for match in matches if match[1] == reason]:
+        if names := [match[3] for match in matches if match[2] == reason]:
             yield f"The evidence may be off by a constant, because of {listed(names)}: {text}"

@@ -15,15 +15,15 @@ from pymc_rb.reporting.arviz_versions import get_group, group_names
 SAMPLE_DIMS = ("chain", "draw")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
-_ZARR_PREFIX = r"(sampler_\d+__)?"
-_VERSION = re.compile(_ZARR_PREFIX + record.stat_name("version") + r"(__[0-9a-f]{8})?")
+ZARR_PREFIX = r"(sampler_\d+__)?"
+_VERSION = re.compile(ZARR_PREFIX + record.stat_name("version") + r"(__[0-9a-f]{8})?")
 RESAMPLED = "pymc_rb_resampled"
 """The attribute that marks a posterior from `resample`."""
 
 
 def is_record_stat(name: Any) -> bool:
     """Return whether a statistic was written by this package."""
-    return re.match(_ZARR_PREFIX + record.PREFIX, str(name)) is not None
+    return re.match(ZARR_PREFIX + record.PREFIX, str(name)) is not None
 
 
 def in_draw_order(data: Labelled, what: str) -> Labelled:
