@@ -72,9 +72,9 @@ def _from_proposals(importance: Importance, record: Record) -> Evidence:
     pulls = share * (importance.excess + importance.trust - covered) / covered
     seen = standard_error(pulls - importance.ideal * (phi / covered - 1))
     extreme = max(np.abs(pulls).max(), min(importance.ratio.max(), 3 * CUT))
-    mcse = math.hypot(
-        seen, UNSEEN_FACTOR * extreme / phi.size, importance.strays(record.position)[1].sum()
-    )
+    doubtful = importance.unsupported(record.position.shape[-1])[1].sum()
+    of_g = importance.trust * importance.surrogate.mass_error if importance.surrogate else 0.0
+    mcse = math.hypot(seen, UNSEEN_FACTOR * extreme / phi.size, doubtful, of_g)
     return Evidence(importance.log_evidence, mcse, "importance sampling")
 
 

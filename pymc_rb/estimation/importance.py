@@ -14,7 +14,7 @@ The cut is at CUT times the mean of r, plus twice what g explains.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,6 @@ LEAST_PROPOSALS = 20  # in a run, for its acceptance probabilities to be estimat
 FLOOR = 0.03  # added to those, so that no weight is huge
 MOST_LEFT = 0.35  # of the mean square of r, for g to be used
 UNTRUSTED_MISFIT = 0.1  # an sd of r - g / q at which g's far tails were seen to be wholly wrong
-DISAGREEMENT = 2.5  # in log density
 NEGLIGIBLE = 1e-3  # of another chain's evidence
 
 
@@ -118,6 +117,7 @@ class Importance:
         surrogate = Surrogate.fit(record, drawn, level) if fit_surrogate else None
         control, explained = np.zeros((2, *here.shape))
         if surrogate is not None:
+            surrogate = _doubted(surrogate, record, proposed, drawn)
             control = surrogate.ratio(record.proposal, record.proposal_log_q, drawn)
             explained = surrogate.ratio(record.position, record.log_q, ratio > CUT)
         phi = covered * np.minimum(1.0, (CUT + 2 * explained) / np.maximum(ratio, 1.0))
@@ -136,27 +136,27 @@ class Importance:
             ideal, phi, ratio / mass, share, excess, trust, surrogate, level + math.log(mass), tail
         )
 
-    def strays(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return points of g that the draws do not support, and how much of their mass is in doubt.
-
-        They lie beyond all draws, or the two folds' g disagree there. The estimate then rests on
-        g alone, which is trusted as far as it fits elsewhere.
-        """
+    def unsupported(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points at which the estimate rests on g alone, and their mass in doubt."""
         if self.surrogate is None:
-            return position[0, :0], np.zeros(0)
-        sets = zip(*(self.surrogate.quadrature(fold, 0) for fold in (0, 1)), strict=True)
-        points, weights = map(np.concatenate, sets)
-        low, high = position.min(axis=(0, 1)), position.max(axis=(0, 1))
-        beyond = ((points < low) | (points > high)).any(axis=1)
-        first, second = (g.logpdf(points) for g in self.surrogate.maps)
-        beyond |= np.abs(first - second) > DISAGREEMENT
-        doubt = min(self.excess[self.share > 0].std() / UNTRUSTED_MISFIT, 1.0)
-        return points[beyond], weights[beyond] / 2 * self.trust * doubt
+            return np.zeros((0, size)), np.zeros(0)
+        points, mass = self.surrogate.unsupported()
+        return points, mass * self.trust
 
     @property
     def missed(self) -> float:
         """The share of the chains' time that was spent where r is cut."""
         return float(np.mean(self.ratio > CUT))
+
+
+def _doubted(
+    surrogate: Surrogate, record: Record, proposed: np.ndarray, drawn: np.ndarray
+) -> Surrogate:
+    """Return g, trusted where it cannot be checked as far as it fits elsewhere."""
+    control = surrogate.ratio(record.proposal, record.proposal_log_q, drawn)[drawn]
+    cut = np.minimum(proposed[drawn], CUT + 2 * control)
+    misfit = np.std(cut - _trust(cut, control) * control)
+    return replace(surrogate, doubt=min(float(misfit) / UNTRUSTED_MISFIT, 1.0))
 
 
 def _acceptance(here: np.ndarray, there: np.ndarray) -> np.ndarray:

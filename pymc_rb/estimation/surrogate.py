@@ -3,13 +3,16 @@
 Rows are dealt into two folds, and each fold's g is fitted to the other's proposals, so that
 g / q keeps its mean. Means under g come from scrambled Sobol points, in independent sets whose
 spread goes into the error bars.
+
+A fit can put mass where it has no points, and no proposal then goes there to show it wrong. Such
+*stray* mass is taken out of g as far as g is in doubt.
 """
 
 import hashlib
 import math
 import threading
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special, stats
@@ -25,6 +28,8 @@ POINTS_PER_PARAMETER, LEAST_POINTS = 16, 2500  # to fit to; more would add littl
 SETS = 4  # of Sobol points, per fold
 MOST_SPLITS = 4
 EFFORT = Effort(passes=6, enough=2e-5, caution=1.5)  # at that loss, other errors take over
+DISAGREEMENT = 2.5  # between the folds' log g, from which the higher is stray
+MARGIN = 0.1  # of the draws' range; beyond it g is stray
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
 _recent: dict[bytes, list[Maps] | None] = {}
@@ -33,10 +38,16 @@ _recent_lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Each fold's g, and the fold of each (chain, draw)."""
+    """Each fold's g, the fold of each (chain, draw), and the draws' range.
+
+    `doubt`, from 0 to 1, is the share of the stray mass that is taken out.
+    """
 
     maps: list[Maps]
     fold: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    doubt: float = 0.0
 
     @classmethod
     def fit(cls, record: Record, drawn: np.ndarray, level: float) -> "Surrogate | None":
@@ -53,19 +64,65 @@ class Surrogate:
         logp = np.append(record.proposal_logp[drawn], record.logp[found])
         log_q = np.append(record.proposal_log_q[drawn], record.logp[found] - level)
         maps = _remembered_fits(y, logp, log_q, np.append(fold[drawn], np.full(found.sum(), -1)))
-        return None if maps is None else cls(maps, fold)
+        low, high = record.position.min(axis=(0, 1)), record.position.max(axis=(0, 1))
+        return None if maps is None else cls(maps, fold, low, high)
 
     def ratio(self, points: np.ndarray, log_q: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return g / q at some rows' points, and 0 at the others."""
         ratio = np.zeros(rows.shape)
-        for index, g in enumerate(self.maps):
-            own = rows & (self.fold == index)
+        for fold, g in enumerate(self.maps):
+            own = rows & (self.fold == fold)
             ratio[own] = np.exp(np.minimum(g.logpdf(points[own]) - log_q[own], 100))
+            if self.doubt:
+                ratio[own] *= self._kept(fold, points[own]) / self._masses[fold].mean()
         return ratio
 
     def quadrature(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Return one of a fold's SETS of points under g, and their weights."""
+        weights = self._kept_weights[fold][index] / self._masses[fold, index]
+        return self._untrimmed(fold, index)[0], weights
+
+    @property
+    def mass_error(self) -> float:
+        """The standard error of the mass by which g is divided."""
+        return float(np.sqrt(self._masses.var(axis=1, ddof=1).mean() / (2 * SETS)))
+
+    def unsupported(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return points that only g speaks for, and how much of their mass is in doubt.
+
+        They lie beyond all draws, or the two folds' g disagree there.
+        """
+        sets = zip(*(self.quadrature(fold, 0) for fold in (0, 1)), strict=True)
+        points, weights = map(np.concatenate, sets)
+        rows = self._beyond(points, 0.0) | (np.abs(self._lead(0, points)) > DISAGREEMENT)
+        return points[rows], weights[rows] / 2 * self.doubt
+
+    def _untrimmed(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         return points_under(self.maps[fold], min(self.fold.size / SETS, 2**14), fold * SETS + index)
+
+    @cached_property
+    def _kept_weights(self) -> list[list[np.ndarray]]:
+        def of(fold: int, index: int) -> np.ndarray:
+            points, weights = self._untrimmed(fold, index)
+            return weights * self._kept(fold, points)
+
+        return [[of(fold, index) for index in range(SETS)] for fold in (0, 1)]
+
+    @cached_property
+    def _masses(self) -> np.ndarray:
+        masses = [[weights.sum() for weights in sets] for sets in self._kept_weights]
+        return np.maximum(masses, 1e-100)
+
+    def _kept(self, fold: int, points: np.ndarray) -> np.ndarray:
+        stray = self._beyond(points, MARGIN) | (self._lead(fold, points) > DISAGREEMENT)
+        return 1 - self.doubt * stray
+
+    def _beyond(self, points: np.ndarray, margin: float) -> np.ndarray:
+        slack = margin * (self.high - self.low)
+        return ((points < self.low - slack) | (points > self.high + slack)).any(axis=1)
+
+    def _lead(self, fold: int, points: np.ndarray) -> np.ndarray:
+        return self.maps[fold].logpdf(points) - self.maps[1 - fold].logpdf(points)
 
 
 def points_under(g: Maps, wanted: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

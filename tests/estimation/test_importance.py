@@ -21,6 +21,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rb as rb
+from pymc_rb.approximation.map_fit import gaussian_map
+from pymc_rb.approximation.triangular import Maps
+from pymc_rb.estimation import surrogate
 from pymc_rb.estimation.importance import _acceptance
 from pymc_rb.estimation.ramps import Ramps
 from pymc_rb.warmup import learning
@@ -86,6 +89,21 @@ def test_a_tail_that_the_proposal_misses_is_left_to_the_walk_and_warned_of(monke
     assert (idata["sample_stats"]["rb_move"] == 2).any("draw").all()
     with pytest.warns(rb.ReliabilityWarning, match="misses part of a tail"):
         assert_covers(*errors_of(runs_of(idata), lambda p: p["x"] ** 2, 1))
+
+
+def test_mass_that_g_puts_where_no_proposal_goes_costs_no_precision(monkeypatch):
+    """A twentieth of the fitted density is moved far away."""
+
+    def leaky(y, logp, log_q):
+        near, far = (gaussian_map(np.array([at]), np.array([[1.15]])) for at in (0.0, 300.0))
+        return Maps.mixed([near, far], np.array([0.95, 0.05]))
+
+    monkeypatch.setattr(surrogate, "fit_density", leaky)
+    monkeypatch.setattr(surrogate, "_recent", {})
+    runs = runs_of(drive(normal_model(1), chains=24), 2)
+    error, mcse = errors_of(runs, "x", 0)
+    assert_covers(error, mcse)
+    assert np.mean(error**2) < 1 / 4000 / 3  # without g it is about that of independent draws
 
 
 def test_a_users_proposal_that_is_too_thin_in_the_tails_is_warned_of():
