@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 MOST_FEATURES, ESS_PER_FEATURE = 330, 25
-MOST_KNOTS, KNOT_REACH = 13, 2.4  # at evenly spaced normal scores, out to this
+KNOT_REACH = 2.4  # knots lie at evenly spaced normal scores, out to this
+FIRST_KNOTS, MOST_KNOTS = 13, 29  # products come after the first, and before the rest
 OUTERMOST = 4.0  # G is flat beyond this many times the distance to the 5% or 95% quantile
 
 
@@ -29,7 +30,9 @@ class Ramps:
         size, room = len(coordinates), int(min(ess / ESS_PER_FEATURE, MOST_FEATURES))
         if not 0 < size <= max(room, ess / 10):
             return None
-        inner = min(max(room // size - 2, 0), MOST_KNOTS)
+        products = size * (size + 1) // 2
+        first = min(max(room // size - 2, 0), FIRST_KNOTS)
+        inner = min(max((room - products) // size - 1, first), MOST_KNOTS)
         scores = np.linspace(-1, 1, inner) * min(KNOT_REACH, 0.45 * (inner - 1))
         levels = np.append([0.05, 0.5, 0.95], special.ndtr(scores))
         low, centre, high, *knots = np.quantile(rows[:, coordinates], levels, axis=0)
@@ -38,11 +41,8 @@ class Ramps:
         ends = centre - next(reach), centre + next(reach)
         knots = (np.clip([ends[0], *knots, ends[1]], *ends) - centre) / scale
         spare = room - size * (inner + 1)
-        pairs = (
-            np.tril_indices(size)
-            if spare >= size * (size + 1) / 2
-            else np.diag_indices(size * (spare >= size))
-        )
+        squares = np.diag_indices(size * (spare >= size))
+        pairs = np.tril_indices(size) if spare >= products else squares
         return cls(coordinates, centre, scale, np.array(knots), pairs)
 
     @property
