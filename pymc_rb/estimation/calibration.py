@@ -1,6 +1,7 @@
 """Calibrated weights and their error bars. docs/method.md has the derivation."""
 
 import math
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,8 @@ from pymc_rb.estimation.tilt import tilt
 
 MAX_WEIGHT_VARIANCE = 0.08
 """Of the calibration's factor. A function unrelated to G loses less than this in variance."""
+
+RIDGE = 3e-3
 
 
 class ErrorModel(Protocol):
@@ -43,8 +46,13 @@ def _weight_variances(fit: Fit) -> tuple[float, float]:
 
 
 def is_inconsistent(fit: Fit) -> bool:
-    """Return whether G's mean is further off than the noise of U explains."""
-    expected, found = _weight_variances(fit)
+    """Return whether G's mean is further off than the noise of U explains.
+
+    Some combinations of G, such as a square less the ramps that follow it, vary only far out.
+    A ridge keeps those from raising the alarm just because no draw went there.
+    """
+    ridge = np.diag(RIDGE * np.diag(fit.covariance))
+    expected, found = _weight_variances(replace(fit, covariance=fit.covariance + ridge))
     return not found < expected * (2 + 6 / math.sqrt(len(fit.error)))
 
 

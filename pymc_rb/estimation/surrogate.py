@@ -4,8 +4,8 @@ Rows are dealt into two folds, and each fold's g is fitted to the other's propos
 g / q keeps its mean. Means under g come from scrambled Sobol points, in independent sets whose
 spread goes into the error bars.
 
-A fit can put mass where it has no points, and no proposal then goes there to show it wrong. Such
-*stray* mass is taken out of g as far as g is in doubt.
+A fit can put mass far beyond its points, where no proposal goes to show it wrong. Such *stray*
+mass is taken out of g as far as g is in doubt.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ POINTS_PER_PARAMETER, LEAST_POINTS = 16, 2500  # to fit to; more would add littl
 SETS = 4  # of Sobol points, per fold
 MOST_SPLITS = 4
 EFFORT = Effort(passes=6, enough=2e-5, caution=1.5)  # at that loss, other errors take over
-DISAGREEMENT = 2.5  # between the folds' log g, from which the higher is stray
+DISAGREEMENT = 2.5  # between the folds' log g
 MARGIN = 0.1  # of the draws' range; beyond it g is stray
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
@@ -74,7 +74,7 @@ class Surrogate:
             own = rows & (self.fold == fold)
             ratio[own] = np.exp(np.minimum(g.logpdf(points[own]) - log_q[own], 100))
             if self.doubt:
-                ratio[own] *= self._kept(fold, points[own]) / self._masses[fold].mean()
+                ratio[own] *= self._kept(points[own]) / self._masses[fold].mean()
         return ratio
 
     def quadrature(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,8 @@ class Surrogate:
         """
         sets = zip(*(self.quadrature(fold, 0) for fold in (0, 1)), strict=True)
         points, weights = map(np.concatenate, sets)
-        rows = self._beyond(points, 0.0) | (np.abs(self._lead(0, points)) > DISAGREEMENT)
+        first, second = (g.logpdf(points) for g in self.maps)
+        rows = self._beyond(points, 0.0) | (np.abs(first - second) > DISAGREEMENT)
         return points[rows], weights[rows] / 2 * self.doubt
 
     def _untrimmed(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +105,7 @@ class Surrogate:
     def _kept_weights(self) -> list[list[np.ndarray]]:
         def of(fold: int, index: int) -> np.ndarray:
             points, weights = self._untrimmed(fold, index)
-            return weights * self._kept(fold, points)
+            return weights * self._kept(points)
 
         return [[of(fold, index) for index in range(SETS)] for fold in (0, 1)]
 
@@ -113,16 +114,12 @@ class Surrogate:
         masses = [[weights.sum() for weights in sets] for sets in self._kept_weights]
         return np.maximum(masses, 1e-100)
 
-    def _kept(self, fold: int, points: np.ndarray) -> np.ndarray:
-        stray = self._beyond(points, MARGIN) | (self._lead(fold, points) > DISAGREEMENT)
-        return 1 - self.doubt * stray
+    def _kept(self, points: np.ndarray) -> np.ndarray:
+        return 1 - self.doubt * self._beyond(points, MARGIN)
 
     def _beyond(self, points: np.ndarray, margin: float) -> np.ndarray:
         slack = margin * (self.high - self.low)
         return ((points < self.low - slack) | (points > self.high + slack)).any(axis=1)
-
-    def _lead(self, fold: int, points: np.ndarray) -> np.ndarray:
-        return self.maps[fold].logpdf(points) - self.maps[1 - fold].logpdf(points)
 
 
 def points_under(g: Maps, wanted: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

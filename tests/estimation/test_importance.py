@@ -24,8 +24,10 @@ import pymc_rb as rb
 from pymc_rb.approximation.map_fit import gaussian_map
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.estimation import surrogate
+from pymc_rb.estimation.calibration import is_inconsistent
 from pymc_rb.estimation.importance import _acceptance
 from pymc_rb.estimation.ramps import Ramps
+from pymc_rb.estimation.regression import Fit
 from pymc_rb.warmup import learning
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
@@ -104,6 +106,23 @@ def test_mass_that_g_puts_where_no_proposal_goes_costs_no_precision(monkeypatch)
     error, mcse = errors_of(runs, "x", 0)
     assert_covers(error, mcse)
     assert np.mean(error**2) < 1 / 4000 / 3  # without g it is about that of independent draws
+
+
+def share_of_alarms(shift):
+    """In runs of independent standard normal draws, if g is N(shift, 1)."""
+    grid, alarms = np.linspace(-8, 8, 1601)[:, None], []
+    for x in np.random.default_rng(0).normal(size=(400, 1000, 1)):
+        features = Ramps.choose(x[None], len(x))
+        known = features.mean(grid, stats.norm.pdf(grid[:, 0], shift) / 100)
+        mean, covariance = features(x).mean(axis=1), np.cov(features(x))
+        fit = Fit(mean, covariance, np.eye(len(mean)), mean - known, covariance / len(x))
+        alarms.append(is_inconsistent(fit))
+    return np.mean(alarms)
+
+
+def test_g_is_doubted_for_a_wrong_mean_but_not_for_a_tail_that_no_draw_reached():
+    assert share_of_alarms(0.0) < 0.01 + LIMIT * np.sqrt(0.01 / 400)
+    assert share_of_alarms(0.5) == 1
 
 
 def test_a_users_proposal_that_is_too_thin_in_the_tails_is_warned_of():
