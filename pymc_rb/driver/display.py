@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
+from pymc_rb.driver.ledger import SLOW_SECONDS
 from pymc_rb.driver.storage import Storage
 
 REFRESH_SECONDS = 0.1
@@ -41,7 +42,8 @@ def progress_bar(storage: Storage, wanted: bool) -> Iterator[Callable[[int], Non
         if calls is None or time.monotonic() > drawn_at + REFRESH_SECONDS:
             drawn_at = time.monotonic()
             phase = "Tuning" if (storage.done < job.tune).any() else "Sampling"
-            counted = {"calls": f"{calls:,} likelihood calls"} if calls and calls > 10 else {}
+            text = f"{calls or 0:,} calls over {1000 * SLOW_SECONDS:g} ms"
+            counted = {"calls": text} if calls and calls > 10 else {}
             bar.update(task, completed=int(storage.done.sum()), description=phase, **counted)  # type: ignore[arg-type]
             bar.refresh()
 
