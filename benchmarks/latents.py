@@ -87,8 +87,9 @@ def measure(steps, watched, truth, is_ours):
         run = idata.isel(chain=[chain])
         quantities = watched(run["posterior"])
         if is_ours:
-            calls += targets.evaluations(run)
-            means.append(np.hstack([rb.expectation(run, h)["estimate"] for h in quantities]))
+            results = [rb.expectation(run, h) for h in quantities]
+            calls += results[0].attrs["warmup_evaluations"] + results[0].attrs["evaluations"]
+            means.append(np.hstack([result["estimate"] for result in results]))
         else:
             means.append(np.hstack([h.mean(("chain", "draw")) for h in quantities]))
     seconds = time.perf_counter() - start
