@@ -47,6 +47,7 @@ class Surrogate:
     fold: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    seed: int  # of the Sobol points; runs with the same one would share those points' error
     doubt: float = 0.0
 
     @classmethod
@@ -65,7 +66,7 @@ class Surrogate:
         log_q = np.append(record.proposal_log_q[drawn], record.logp[found] - level)
         maps = _remembered_fits(y, logp, log_q, np.append(fold[drawn], np.full(found.sum(), -1)))
         low, high = record.position.min(axis=(0, 1)), record.position.max(axis=(0, 1))
-        return None if maps is None else cls(maps, fold, low, high)
+        return None if maps is None else cls(maps, fold, low, high, int(record.accepted.sum()))
 
     def ratio(self, points: np.ndarray, log_q: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return g / q at some rows' points, and 0 at the others."""
@@ -99,7 +100,8 @@ class Surrogate:
         return points[rows], weights[rows] / 2 * self.doubt
 
     def _untrimmed(self, fold: int, index: int) -> tuple[np.ndarray, np.ndarray]:
-        return points_under(self.maps[fold], min(self.fold.size / SETS, 2**14), fold * SETS + index)
+        seed = (2 * self.seed + fold) * SETS + index
+        return points_under(self.maps[fold], min(self.fold.size / SETS, 2**14), seed)
 
     @cached_property
     def _kept_weights(self) -> list[list[np.ndarray]]:
