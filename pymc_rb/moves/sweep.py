@@ -22,6 +22,9 @@ PASSES, JOINT_PER_COORDINATE, PAIRS_PER_ELEMENT = 2, 3, 0.15
 STRETCHES, STRETCH_CHANCES = np.array([0.25, 1.0, 4.0]), np.array([0.2, 0.6, 0.2])
 SINGLE_ACCEPTANCE, JOINT_ACCEPTANCE = 0.4, 0.28
 BATCH_NUMBERS = 2**15
+# In the first sweeps only integers move. PyMC starts all labels alike, and would otherwise drag a
+# mixture's components from their starts, often into the opposite labelling.
+INTEGERS_FIRST = 3
 
 
 class Sweeps(NamedTuple):
@@ -130,7 +133,12 @@ class SweepTuning(DataClassState):
     ) -> tuple[Sweeps, int]:
         """Return the sweeps up to the next adaptation."""
         count = 1 if self.draws < self.sweeps else min(move.batch_size, 10)
-        return move.draw(rng, count, self.scales, limits), 1
+        batch = move.draw(rng, count, self.scales, limits)
+        if self.draws < INTEGERS_FIRST:
+            sparse = batch.site.shape[1]
+            batch.uniform[:, :sparse][move.block.kinds[batch.site] == Kind.REAL] = 1.0
+            batch.uniform[:, sparse:] = 1.0
+        return batch, 1
 
     def learn(
         self,

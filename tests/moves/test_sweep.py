@@ -144,3 +144,13 @@ def test_under_a_black_box_the_cost_of_a_sweep_is_said():
         idata = drive(model, 300, tune=0, chains=1)
     assert (idata["sample_stats"]["rb_evaluations"][:, 1:] == 14).all()
     np.testing.assert_allclose(rb.expectation(idata, "z")["estimate"], 0.75, rtol=1e-6)
+
+
+def test_a_mixture_keeps_the_labelling_that_its_priors_favour():
+    """The opposite one has under 1% of the mass."""
+    y = np.random.default_rng(0).normal(np.repeat([-1.5, 1.5], [180, 120]))
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Uniform("w"), shape=len(y))
+        pm.Normal("y", pt.where(z, pm.Normal("high", 1), pm.Normal("low", -1)), observed=y)
+    swapped = drive(model, 20, chains=24)["posterior"]["high"][:, -1] < 0
+    assert swapped.mean() < 0.01 + 4 * np.sqrt(0.01 / 24)
