@@ -20,7 +20,7 @@ from tables import print_table, rounded
 import pymc_rb as rb
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-RUNS, DRAWS = 16, 1000
+RUNS, DRAWS = 8, 1000
 
 
 def on_grid(log_density, *ranges):

@@ -93,7 +93,7 @@ def test_every_kind_of_unnormalised_part_is_found():
 
 
 @pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")
-def test_refusals_give_their_reason(idata):
+def test_refusals_give_their_reason(idata, monkeypatch):
     with pm.Model() as counts:
         pm.Poisson("n", 4)
     with regression_model() as model:
@@ -102,7 +102,11 @@ def test_refusals_give_their_reason(idata):
         (drive(counts), "discrete variables"),
         (run(model, 50, tune=10, chains=1, step=steps), "other steps"),
         (run(regression_model(), 200, adapt=False, scaling=0.01), "not mixed"),
-        (idata.isel(draw=slice(8)), "too few"),
     ):
         with pytest.raises(ValueError, match=reason):
             rb.log_evidence(result)
+    # R-hat of so few draws is a matter of luck, and would often refuse first.
+    monkeypatch.setattr("pymc_rb.estimation.evidence.MAX_R_HAT", np.inf)
+    monkeypatch.setattr("pymc_rb.estimation.evidence.MIN_ESS", 0)
+    with pytest.raises(ValueError, match="too few"):
+        rb.log_evidence(idata.isel(draw=slice(8)))
