@@ -7,6 +7,7 @@ import argparse
 import logging
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
@@ -18,6 +19,7 @@ from scipy import stats
 from tables import print_table, rounded
 
 import pymc_rb as rb
+from pymc_rb.estimation.independent import control_fit
 
 
 def nowhere(importance, size):
@@ -34,7 +36,11 @@ def variances(idata, truth):
     return np.array([result["estimate"] - truth["sd"] ** 2, result["mcse"]])
 
 
-TARGETS = CASES | {"normal (1)": Case(partial(targets.normal, 1), 1000, chains=1)}
+NARROW = "nine narrow modes (5)"
+TARGETS = CASES | {
+    "normal (1)": Case(partial(targets.normal, 1), 1000, chains=1),
+    NARROW: replace(CASES[NARROW], draws=400),
+}
 STEPS = {
     "default": {},
     "walk": {"learn_proposal": False, "explore": False},
@@ -57,6 +63,7 @@ OF_ESTIMATES = [
     Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances),
     Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)"),
     Trial("independent.importance.Importance.unsupported", nowhere, "Student t4 (2)"),
+    Trial("independent.control_fit.without_diffuse_maps", lambda fits, _: fits, NARROW),
     Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT),
     Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)"),
     Trial("calibration.weights.STRENGTHS_TRIED", 1, "Cauchy (2)"),
@@ -90,7 +97,7 @@ def estimate_rows(runs):
         count = runs if step == "default" else 4 * runs  # the others' warm-up costs little
         (results, truth), covered, errors = remembered(name, count, 2, step), [], []
         for context in on_and_off(f"estimation.{guard}", off):
-            with context:
+            with context, mock.patch.object(control_fit, "_recent", {}):
                 found = [judged(idata, truth) for idata in results]
             error, mcse = np.ma.masked_invalid(np.concatenate(found, axis=1))
             covered.append(100 * np.mean(np.abs(error) <= 1.96 * mcse))

@@ -33,6 +33,19 @@ def scattered_modes(size):
     return in_cube(9, log_likelihood, points)
 
 
+def narrow_modes():
+    """One heavy mode and eight light ones, all narrow in the first coordinate."""
+    rng, masses = np.random.default_rng(0), np.array([0.92, *[0.01] * 8])
+    centres, sds = np.zeros((9, 5)), np.array([0.005, 0.5, 0.5, 0.5, 0.5])
+    centres[:, 0] = -4, *np.linspace(0.5, 4.5, 8)
+
+    def log_likelihood(x):
+        return pt.logsumexp(np.log(masses) - (((x - centres) / sds) ** 2).sum(axis=1) / 2)
+
+    points = centres[rng.choice(9, DRAWS, p=masses)] + sds * rng.normal(size=(DRAWS, 5))
+    return in_cube(5, log_likelihood, points)
+
+
 def shells(size):
     """Two spherical shells, each 40 times as wide as it is thick."""
     rng, centres = np.random.default_rng(0), np.outer([-3.5, 3.5], np.eye(size)[0])
@@ -144,6 +157,7 @@ def change_point():
 SUITE = {
     "four scattered modes (3)": lambda: scattered_modes(3),
     "four scattered modes (8)": lambda: scattered_modes(8),
+    "nine narrow modes (5)": narrow_modes,
     "two thin shells (2)": lambda: shells(2),
     "two thin shells (5)": lambda: shells(5),
     "stairs (4)": stairs,

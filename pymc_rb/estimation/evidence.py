@@ -17,9 +17,9 @@ from pymc_rb.approximation.mixture_fit import FitFailed, fitting
 from pymc_rb.estimation.errors.convergence import standard_error
 from pymc_rb.estimation.independent.control_density import (
     MOST_COORDINATES,
-    fit_density,
     points_under,
 )
+from pymc_rb.estimation.independent.control_fit import fit_density, points_for_fit
 from pymc_rb.estimation.independent.controls import UNSEEN_FACTOR
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance
 from pymc_rb.estimation.methods import MAX_R_HAT, Run
@@ -130,7 +130,7 @@ def _log_terms(record: Record, own: slice, other: slice) -> tuple[np.ndarray, fl
     y, logp_y = y[usable := np.isfinite(y).all(axis=1)], logp_y[usable]
     # The draws stand for the posterior, and rejected proposals show where it ends.
     sampling = np.append(logp_x, np.maximum(logp_y, np.median(logp_x)))
-    g = fit_density(np.concatenate([x, y]), np.append(logp_x, logp_y), sampling)
+    g = fit_density(points_for_fit(np.concatenate([x, y]), np.append(logp_x, logp_y), sampling))
 
     points, weights = points_under(g, QUADRATURE_POINTS, 0)
     heights, log_g_y = g.logpdf(points), g.logpdf(y)

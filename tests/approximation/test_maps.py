@@ -12,7 +12,7 @@ from pymc_rb.approximation.importance_weights import kish
 from pymc_rb.approximation.mixture_fit import first_map, fitting, merge_if_as_good, split_if_better
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import MEAN, SCALE, Maps
-from pymc_rb.estimation.independent.control_density import EFFORT
+from pymc_rb.estimation.independent.control_fit import EFFORT
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 

@@ -8,35 +8,22 @@ A fit can put mass far beyond its points, where no proposal goes to show it wron
 mass is taken out of g as far as g is in doubt.
 """
 
-import hashlib
 import math
-import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special, stats
 
-from pymc_rb.approximation.map_fit import Effort
-from pymc_rb.approximation.map_terms import base_count
-from pymc_rb.approximation.mixture_fit import FitFailed, first_map, fitting, split_if_better
-from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
+from pymc_rb.estimation.independent.control_fit import fits_for_folds
 from pymc_rb.estimation.independent.walls import Walls, between, extent
 from pymc_rb.record import MoveKind, Record
 
 MOST_COORDINATES = 128
-POINTS_PER_PARAMETER = 16  # to fit to; more would add little but time
-LEAST_NUMBERS = 15_000  # points times coordinates: more points hold a far tail, where that is cheap
 SETS = 4  # of Sobol points, per fold
-MOST_SPLITS = 4
-EFFORT = Effort(passes=6, enough=2e-5, caution=1.5)  # at that loss, other errors take over
 DISAGREEMENT = 2.5  # between the folds' log g, as at the far ends of a long ridge
 MARGIN = 0.1  # of the draws' range; beyond it g is stray
-
-# Each call of `summary` or `expectation` would otherwise repeat the same fit.
-_recent: dict[bytes, list[Maps] | None] = {}
-_recent_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -71,7 +58,7 @@ class ControlDensity:
         walls = Walls.find(record.position.reshape(-1, size), y, logp)
         rows, folds = walls.contain(y), np.append(fold[drawn], np.full(found.sum(), -1))
         y, log_slope = walls.to_open(y[rows])
-        maps = _remembered_fits(y, logp[rows] - log_slope, log_q[rows] - log_slope, folds[rows])
+        maps = fits_for_folds(y, logp[rows] - log_slope, log_q[rows] - log_slope, folds[rows])
         low, high = extent(record.position.reshape(-1, size))
         return (
             None if maps is None else cls(maps, walls, fold, low, high, int(record.accepted.sum()))
@@ -159,37 +146,3 @@ def _sobol_normal(size: int, power: int, seed: int) -> np.ndarray:
     """Return pairs of opposite points, which get every odd function exactly."""
     half = special.ndtri(stats.qmc.Sobol(size, seed=seed).random_base2(power - 1) + 2.0**-31)
     return np.concatenate([half, -half])
-
-
-def _remembered_fits(
-    y: np.ndarray, logp: np.ndarray, log_q: np.ndarray, fold: np.ndarray
-) -> list[Maps] | None:
-    key = hashlib.sha1(b"".join(array.tobytes() for array in (y, logp, log_q, fold))).digest()
-    with _recent_lock:
-        if key not in _recent:
-            if len(_recent) >= 16:
-                del _recent[next(iter(_recent))]
-            try:
-                with fitting():
-                    _recent[key] = [
-                        fit_density(y[fold != i], logp[fold != i], log_q[fold != i]) for i in (0, 1)
-                    ]
-            except FitFailed:
-                _recent[key] = None
-        return _recent[key]
-
-
-def fit_density(y: np.ndarray, logp: np.ndarray, log_q: np.ndarray) -> Maps:
-    """Fit g to points that were drawn with the log density `log_q`."""
-    parameters = base_count(y.shape[1])
-    if np.isfinite(logp).sum() < 4 * parameters + 20:
-        raise FitFailed
-    points = Points.weighted(y, logp, log_q, max(5.0 * parameters, len(y) / 5))
-    effort = EFFORT._replace(least_points=max(EFFORT.least_points, LEAST_NUMBERS // y.shape[1]))
-    points = points.thinned(log_q, max(POINTS_PER_PARAMETER * parameters, effort.least_points))
-    maps = first_map(points, effort)
-    for _ in range(MOST_SPLITS):
-        maps, before = split_if_better(maps, points, effort), maps
-        if maps is before:
-            break
-    return maps

@@ -25,7 +25,7 @@ from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.estimation.calibration.fit import Fit
 from pymc_rb.estimation.calibration.weights import is_inconsistent
-from pymc_rb.estimation.independent import control_density
+from pymc_rb.estimation.independent import control_fit
 from pymc_rb.estimation.independent.basis import SplineBasis
 from pymc_rb.estimation.independent.importance import _acceptance
 
@@ -104,12 +104,12 @@ def test_a_tail_that_the_proposal_misses_is_left_to_the_walk_and_warned_of(monke
 def make_g_leak(monkeypatch, sd, share):
     """Make g a normal with that sd, with a share of its mass far away."""
 
-    def leaky(y, logp, log_q):
+    def leaky(points):
         near, far = (gaussian_map(np.array([at]), np.array([[sd]])) for at in (0.0, 300.0))
         return Maps.mixed([near, far], np.array([1 - share, share]))
 
-    monkeypatch.setattr(control_density, "fit_density", leaky)
-    monkeypatch.setattr(control_density, "_recent", {})
+    monkeypatch.setattr(control_fit, "fit_density", leaky)
+    monkeypatch.setattr(control_fit, "_recent", {})
 
 
 def test_mass_that_g_puts_where_no_proposal_goes_costs_no_precision(monkeypatch):
