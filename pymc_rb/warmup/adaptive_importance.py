@@ -153,8 +153,8 @@ class AdaptiveImportance:
         if len(self.progress) in AXES_ROUNDS and (self._is_in_pieces() or not self._is_good()):
             rebuilt = yield from self._try_other_axes()
         self._improve(refit)
-        walked, thorough = False, self._has_crept() and self._is_good()
-        if len(self.progress) > 1 and self.progress[-2] > TAIL_WALKS_FROM:
+        walked, thorough = False, self._ends_early() or (self._has_crept() and self._is_good())
+        if thorough or (len(self.progress) > 1 and self.progress[-2] > TAIL_WALKS_FROM):
             bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd
             walked = yield from walk_into_tails(
                 self.pool, self.sample, bare, noise, count, self.rng, thorough
@@ -295,6 +295,14 @@ class AdaptiveImportance:
         peak = passed_over.max(initial=max(mode.logp for mode in findings.modes))
         surprise = self.pool.logp.max() - peak > VALLEY + self.space.size / 2
         return bool(surprise and self.progress[-1] < FAILING)
+
+    def _ends_early(self) -> bool:
+        """Return whether this is the last round, with too few draws to have shown a thin tail.
+
+        A chain that finds such a tail is held there, and its run then costs tens of times more.
+        """
+        is_warm = self.findings.limits & Limit.WARM_START
+        return self.sample.drawn < LEAST_DRAWN and not is_warm and self._has_settled()
 
     def _has_crept(self) -> bool:
         if self.findings.proposal is None:

@@ -1,13 +1,16 @@
-"""Walks into the tails, on a normal posterior with an arm whose mass and shape are known."""
+"""Walks into the tails, on posteriors with an arm whose mass and shape are known."""
 
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from helpers import answered, assert_covers, drive, errors_of, potential_model, runs_of
-from scipy import stats
+from helpers import LIMIT, answered, assert_covers, drive, errors_of, potential_model, runs_of
+from scipy import special, stats
 
+import pymc_rb as rb
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.moves.learned import LearnedProposal
+from pymc_rb.warmup import handover
+from pymc_rb.warmup.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.importance_sample import ImportanceSample
 from pymc_rb.warmup.pool import Pool
 from pymc_rb.warmup.tail_walks import walk_into_tails
@@ -63,3 +66,40 @@ def test_an_arm_is_learnt_and_its_mass_known_better_than_from_independent_draws(
     error, mcse = errors_of(runs_of(idata, 2), lambda p: p["x"][..., 0] > 6, truth)
     assert_covers(error, mcse)
     assert np.mean(error**2) < truth / 4000
+
+
+def saturation(x, library=np):
+    """A Michaelis-Menten curve, in the logs of two half-Cauchy parameters: a long thin tail."""
+    dose, top, half = np.linspace(0.2, 2, 12), library.exp(x[..., :1]), library.exp(x[..., 1:])
+    residuals = (dose / (1 + dose) - top * dose / (half + dose)) / 0.15
+    return (x - library.log1p(library.exp(2 * x))).sum(axis=-1) - (residuals**2).sum(axis=-1) / 2
+
+
+@pytest.mark.slow
+def test_learning_for_a_first_answer_still_looks_for_a_thin_tail(monkeypatch):
+    """Judged by the mass, on a grid, where the posterior is over ten times the proposal."""
+    axis, cell = np.linspace(-10, 10, 800, retstep=True)
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    log_mass = special.log_softmax(saturation(grid))
+    grid, log_mass = grid[log_mass > -28], log_mass[log_mass > -28]
+    model, learnt, moves_for = (
+        potential_model(2, lambda x: saturation(x, pt)),
+        [],
+        handover.moves_for,
+    )
+    step = rb.RBMetropolis(model=model)
+
+    def noting(pool, findings, *rest):
+        learnt.append(findings.proposal.maps)
+        return moves_for(pool, findings, *rest)
+
+    def log_missed(seed):
+        drive(model, None, step=step, ess=400, max_calls=5000, tune=None, random_seed=seed)
+        thin = log_mass - np.log(cell**2) - learnt[-1].logpdf(grid) > np.log(10)
+        return np.log(np.exp(log_mass) @ thin + 1e-5)
+
+    monkeypatch.setattr(handover, "moves_for", noting)
+    usual = np.array([log_missed(seed) for seed in range(80)])
+    monkeypatch.setattr(AdaptiveImportance, "_ends_early", lambda self: False)
+    gain = np.array([log_missed(seed) for seed in range(80)]) - usual
+    assert gain.mean() > LIMIT * stats.sem(gain)
