@@ -63,7 +63,7 @@ OF_ESTIMATES = [
     Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances),
     Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)"),
     Trial("independent.importance.Importance.unsupported", nowhere, "Student t4 (2)"),
-    Trial("independent.control_fit.without_diffuse_maps", lambda fits, _: fits, NARROW),
+    Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW),
     Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT),
     Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)"),
     Trial("calibration.weights.STRENGTHS_TRIED", 1, "Cauchy (2)"),

@@ -58,7 +58,10 @@ class ControlDensity:
         walls = Walls.find(record.position.reshape(-1, size), y, logp)
         rows, folds = walls.contain(y), np.append(fold[drawn], np.full(found.sum(), -1))
         y, log_slope = walls.to_open(y[rows])
-        maps = fits_for_folds(y, logp[rows] - log_slope, log_q[rows] - log_slope, folds[rows])
+        modes = np.append(_modes(record)[drawn], np.full(found.sum(), -1))[rows]
+        maps = fits_for_folds(
+            y, logp[rows] - log_slope, log_q[rows] - log_slope, folds[rows], modes
+        )
         low, high = extent(record.position.reshape(-1, size))
         return (
             None if maps is None else cls(maps, walls, fold, low, high, int(record.accepted.sum()))
@@ -129,6 +132,16 @@ class ControlDensity:
     def _beyond(self, points: np.ndarray, margin: float) -> np.ndarray:
         slack = margin * (self.high - self.low)
         return ~between(self.low - slack, points, self.high + slack)
+
+
+def _modes(record: Record) -> np.ndarray:
+    """Return a label for each proposal's mode. Each run of each chain numbers its own."""
+    run = np.empty(record.draw.shape, int)
+    parts = ((chain, rows) for chain in range(len(run)) for rows in record.runs(chain))
+    for index, at in enumerate(parts):
+        run[at] = index
+    mode = np.maximum(record.mode, 0).astype(int)
+    return run * (mode.max() + 1) + mode
 
 
 def points_under(g: Maps, wanted: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

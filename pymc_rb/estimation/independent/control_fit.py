@@ -17,6 +17,10 @@ POINTS_PER_PARAMETER = 16  # to fit to; more would add little but time
 LEAST_NUMBERS = 15_000  # points times coordinates: more points hold a far tail, where that is cheap
 MOST_SPLITS = 4
 EFFORT = Effort(passes=6, enough=2e-5, caution=1.5)  # at that loss, other errors take over
+# A map is diffuse if it shares less than CLOSE_FIT of its mass with the posterior, and a variance
+# is SPREAD_OVER_MODES times that within the modes: two equal ones are then about 6 sds apart.
+CLOSE_FIT, SPREAD_OVER_MODES = 0.9, 9.0
+MOST_JUDGED = 20_000  # points
 
 # Each call of `summary` or `expectation` would otherwise repeat the same fit.
 _recent: dict[bytes, list[Maps] | None] = {}
@@ -24,22 +28,35 @@ _recent_lock = threading.Lock()
 
 
 def fits_for_folds(
-    y: np.ndarray, logp: np.ndarray, log_q: np.ndarray, fold: np.ndarray
+    y: np.ndarray, logp: np.ndarray, log_q: np.ndarray, fold: np.ndarray, mode: np.ndarray
 ) -> list[Maps] | None:
-    """Return each fold's g, or None if a fit fails. The points have the log density `log_q`."""
-    key = hashlib.sha1(b"".join(array.tobytes() for array in (y, logp, log_q, fold))).digest()
+    """Return each fold's g, or None if a fit fails.
+
+    The points have the log density `log_q`. `mode` labels the part of q that drew each, or is -1.
+    """
+    arrays = y, logp, log_q, fold, mode
+    key = hashlib.sha1(b"".join(array.tobytes() for array in arrays)).digest()
     with _recent_lock:
         if key not in _recent:
             if len(_recent) >= 16:
                 del _recent[next(iter(_recent))]
             try:
                 with fitting():
-                    others = fold != 0, fold != 1
-                    points = [points_for_fit(y[rows], logp[rows], log_q[rows]) for rows in others]
-                    _recent[key] = without_diffuse_maps(list(map(fit_density, points)), points)
+                    _recent[key] = _fits(*arrays)
             except FitFailed:
                 _recent[key] = None
         return _recent[key]
+
+
+def _fits(
+    y: np.ndarray, logp: np.ndarray, log_q: np.ndarray, fold: np.ndarray, mode: np.ndarray
+) -> list[Maps]:
+    others = fold != 0, fold != 1
+    fits = [fit_density(points_for_fit(y[rows], logp[rows], log_q[rows])) for rows in others]
+    rows = np.flatnonzero((mode >= 0) & np.isfinite(logp))
+    rows = rows[:: len(rows) // MOST_JUDGED + 1]
+    points = Points.weighted(y[rows], logp[rows], log_q[rows], len(rows) / 5)
+    return without_diffuse_maps(fits, points, np.unique(mode[rows], return_inverse=True)[1])
 
 
 def points_for_fit(y: np.ndarray, logp: np.ndarray, log_q: np.ndarray) -> Points:
@@ -62,30 +79,42 @@ def fit_density(points: Points) -> Maps:
     return maps
 
 
-def without_diffuse_maps(fits: list[Maps], fitted_to: list[Points]) -> list[Maps]:
-    """Leave out each map that explains under half of the posterior at its own points.
+def without_diffuse_maps(fits: list[Maps], points: Points, mode: np.ndarray) -> list[Maps]:
+    """Leave out each map that is spread over several modes, given each point's `mode`.
 
-    One map over several narrow modes puts their mass between them, where no proposal goes. That
-    mass would be counted there under g, and again at the modes, where r exceeds g / q. Both folds
-    give up such a region, as a difference between them widens the error bars.
+    Such a map puts mass in the valleys, where no proposal goes. That mass would be counted there
+    under g, and again at the modes, where r exceeds g / q. Both folds give up those modes, as a
+    difference between them widens the error bars.
     """
-    diffuse = []
-    for maps, points in zip(fits, fitted_to, strict=True):
-        shares = np.exp(maps.log_shares(points.x))
-        under_g = np.exp(normalised(points.log_measure + maps.logpdf(points.x)))
-        diffuse.append(shares @ under_g < shares @ np.exp(points.log_weight) / 2)
+    shares = [np.exp(g.log_shares(points.x)) for g in fits]
+    diffuse = [
+        np.array([_is_diffuse(*part, points, mode) for part in zip(g.parts(), share, strict=True)])
+        for g, share in zip(fits, shares, strict=True)
+    ]
     if not any(map(np.any, diffuse)):
         return fits
+    given_up = np.maximum(*(own @ share for own, share in zip(diffuse, shares, strict=True)))
     found = []
-    for maps, points, is_diffuse in zip(fits, fitted_to, diffuse, strict=True):
-        given_up = np.max(
-            [own @ np.exp(g.log_shares(points.x)) for g, own in zip(fits, diffuse, strict=True)], 0
-        )
-        masses = np.exp(maps.log_shares(points.x) + points.log_weight)
-        if not (kept := ~is_diffuse & (masses @ given_up < masses.sum(axis=1) / 2)).any():
+    for g, share, own in zip(fits, shares, diffuse, strict=True):
+        masses = share * np.exp(points.log_weight)
+        if not (kept := ~own & (masses @ given_up < masses.sum(axis=1) / 2)).any():
             raise FitFailed
-        found.append(Maps.mixed(list(compress(maps.parts(), kept)), np.exp(maps.log_weight[kept])))
+        found.append(Maps.mixed(list(compress(g.parts(), kept)), np.exp(g.log_weight[kept])))
     return found
+
+
+def _is_diffuse(one: Maps, share: np.ndarray, points: Points, mode: np.ndarray) -> bool:
+    under_p = normalised(points.log_weight + np.log(share))
+    under_g = normalised(points.log_measure + one.logpdf(points.x))
+    common = np.exp(np.minimum(under_p, under_g))
+    if not 0 < common.sum() < CLOSE_FIT:
+        return False
+    sums = np.array([np.bincount(mode, common * column) for column in points.x.T]).T
+    within = (
+        common @ (points.x - sums[mode] / (np.bincount(mode, common)[mode, None] + 1e-300)) ** 2
+    )
+    total = common @ (points.x - common @ points.x / common.sum()) ** 2
+    return bool((total > SPREAD_OVER_MODES * within).any())
 
 
 def _effort(size: int) -> Effort:
