@@ -7,7 +7,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_rb import record
 from pymc_rb.model.block import Block
-from pymc_rb.model.graphs import Compiled
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.report import Limit
 from pymc_rb.reporting.arviz_versions import get_group, group_names
 from pymc_rb.reporting.reading import SAMPLE_DIMS, in_draw_order, select_like

@@ -16,8 +16,8 @@ from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_rb.model.block import Block, Point
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.graphs import (
-    Compiled,
     black_boxes,
     has_black_box,
     is_random,
@@ -128,6 +128,12 @@ class Density:
         for part in () if self.compiles else (self._gate, self._compiled):
             if part is not None:
                 part.prepare(x.copy(), *self._other_values)
+
+    def borrow_code(self, twin: "Density") -> None:
+        """As for `Compiled`."""
+        for own, other in (self._gate, twin._gate), (self._compiled, twin._compiled):
+            if own is not None and other is not None:
+                own.borrow_code(other)
 
     def by_products(self, x: np.ndarray) -> Sequence[np.ndarray]:
         """Return the by-products at x, whatever the density is there."""

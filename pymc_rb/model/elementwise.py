@@ -7,8 +7,9 @@ import numba
 import numpy as np
 
 from pymc_rb.model.block import Kind
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.density import Density
-from pymc_rb.model.graphs import Compiled, of_flat_vector
+from pymc_rb.model.graphs import of_flat_vector
 from pymc_rb.model.independence import elementwise_logp
 from pymc_rb.model.native_density import NativeDensity
 

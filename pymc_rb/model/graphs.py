@@ -1,14 +1,11 @@
-"""Preparing and calling PyTensor graphs."""
+"""Reading and preparing PyTensor graphs."""
 
-import os
-import threading
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, Literal
 
-import pymc as pm
 import pytensor.link.numba.dispatch.basic  # noqa: F401  its warning filters must outlast ours
 import pytensor.tensor as pt
 from pytensor.compile.ops import FromFunctionOp
@@ -21,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block
 from pymc_rb.model.families import has_dims
-from pymc_rb.model.python_op import PythonOp, answered_by, has_only_perform, ones, with_stand_ins
+from pymc_rb.model.python_op import has_only_perform, with_stand_ins
 
 
 def is_random(*outputs: Any) -> bool:
@@ -94,44 +91,3 @@ def on_black_box(action: Literal["error", "ignore"]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings(action, ".*object mode")
         yield
-
-
-class Compiled:
-    """A PyTensor function that threads can share, and that raises an Op's own exception."""
-
-    def __init__(self, model: Any, inputs: list[Any], outputs: Any, **compile_kwargs: Any) -> None:
-        options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-        with model:  # for its check_bounds
-            self.function = pm.compile(inputs, outputs, **options)
-        self._locks: dict[int, Any] = {}
-
-    @property
-    def python_ops(self) -> list[PythonOp] | None:
-        """Its black boxes, if `answered_by` reaches them all."""
-        ops = black_boxes(*self.function.maker.fgraph.outputs)
-        return ops if all(isinstance(op, PythonOp) for op in ops) else None
-
-    def prepare(self, *arguments: Any) -> None:
-        """Have Numba compile now what it would on the first call, if that needs no paid call."""
-        by_numba = hasattr(getattr(self.function.vm, "jit_fn", None), "py_func")
-        if by_numba and self.python_ops is not None:
-            with suppress(Exception), answered_by(ones):
-                self(*arguments)
-
-    def __call__(self, *arguments: Any) -> Any:
-        """Evaluate the outputs."""
-        try:
-            with self._locks.setdefault(os.getpid(), threading.Lock()):  # a fork may copy it held
-                return self.function(*arguments)
-        except Exception as error:
-            # PyTensor raises a copy, made from the original's message with hints appended.
-            original = error.__context__
-            if original is None or "Apply node that caused" not in f"{error.args}{vars(error)}":
-                raise
-        raise original
-
-    def __getstate__(self) -> Any:
-        return self.function
-
-    def __setstate__(self, function: Any) -> None:
-        self.function, self._locks = function, {}

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.density import Density
 from pymc_rb.model.families import has_dims
 from pymc_rb.model.graphs import (
-    Compiled,
     black_box_calls,
     has_black_box,
     is_random,

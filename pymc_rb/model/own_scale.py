@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_rb.model.block import Block
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.families import has_dims, is_fixed, transform_name
-from pymc_rb.model.graphs import Compiled
 
 _ELEMENTWISE = ("log", "logodds", "interval", "log_exp_m1")
 

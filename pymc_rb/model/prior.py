@@ -11,8 +11,9 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block, Kind
+from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.families import has_dims, transform_name
-from pymc_rb.model.graphs import Compiled, has_black_box, of_flat_vector
+from pymc_rb.model.graphs import has_black_box, of_flat_vector
 
 _ROWS = pt.lscalar("rows")
 

@@ -57,6 +57,16 @@ def answered_by(answer: Answer | None) -> Iterator[None]:
         _thread.answer = before
 
 
+@contextmanager
+def replaced_by(copies: dict[PythonOp, PythonOp]) -> Iterator[None]:
+    """Have code that was compiled for some Ops call copies of them, in this thread."""
+    before, _thread.copies = getattr(_thread, "copies", {}), copies
+    try:
+        yield
+    finally:
+        _thread.copies = before
+
+
 def ones(op: PythonOp, inputs: Sequence[Any]) -> list[np.ndarray]:
     """Return outputs that cost no call, for a graph whose result is not wanted."""
     return [np.ones(kind.shape, kind.dtype) for kind in op.output_types]
@@ -68,7 +78,8 @@ def _outputs_of(op: PythonOp, inputs: Sequence[Any]) -> list[np.ndarray]:
 
 
 def _call(number: int, inputs: Sequence[Any]) -> Any:
-    outputs = _outputs_of(_ops[number], inputs)
+    op = _ops[number]
+    outputs = _outputs_of(getattr(_thread, "copies", {}).get(op, op), inputs)
     return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
 

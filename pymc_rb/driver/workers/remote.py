@@ -5,6 +5,7 @@ import io
 import pickle
 import sys
 import threading
+import weakref
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +20,7 @@ REMEMBERED_JOBS = 2
 _JAX_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable"
 
 _jobs: dict[str, bytes] = {}
+_first_densities: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _loading = threading.Lock()
 _thread = threading.local()
 
@@ -101,7 +103,11 @@ def call_by_key(
             for old in list(_jobs)[:-REMEMBERED_JOBS]:
                 del _jobs[old]
         try:
-            _thread.job, _thread.path = load(job), path
+            loaded = load(job)
+            density = loaded.sampler.density
+            if (first := _first_densities.setdefault(key, density)) is not density:
+                density.borrow_code(first)
+            _thread.job, _thread.path = loaded, path
         except Exception as error:
             return Failure.of(error)
     return Parcel(call(_thread.job, method, arguments.contents))
