@@ -18,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block
 from pymc_rb.model.families import has_dims
-from pymc_rb.model.python_op import has_only_perform, with_stand_ins
+from pymc_rb.model.python_op import has_only_perform, with_users_ops
 
 
 def is_random(*outputs: Any) -> bool:
@@ -47,7 +47,7 @@ def of_flat_vector(block: Block, outputs: list[Any]) -> tuple[Any, list[Any]]:
         parts[variable] = variable.type.filter_variable(own.reshape(shape).astype(variable.dtype))
     outputs = graph_replace(outputs, parts, strict=False)
     nodes = {v.owner for v in ancestors(outputs) if v.owner and is_black_box(v.owner.op)}
-    return x, with_stand_ins(outputs, {node for node in nodes if has_only_perform(node.op)})
+    return x, with_users_ops(outputs, {node for node in nodes if has_only_perform(node.op)})
 
 
 def is_black_box(op: Any) -> bool:

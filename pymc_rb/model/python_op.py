@@ -128,15 +128,15 @@ def has_only_perform(op: Op) -> bool:
     )
 
 
-def with_stand_ins(outputs: list[Any], nodes: set[Any]) -> list[Any]:
+def with_users_ops(outputs: list[Any], nodes: set[Any]) -> list[Any]:
     """Return a copy of a graph in which those nodes have `UsersOp`s."""
     copies: dict[Any, Any] = {}
-    stand_ins: dict[Any, UsersOp] = {}  # shared, so that equal calls still merge
+    wrappers: dict[Any, UsersOp] = {}  # shared, so that equal calls still merge
     for node in toposort(outputs):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
         if node in nodes:
             key = node.op, *(variable.type for variable in node.inputs + node.outputs)
-            op = stand_ins.setdefault(key, UsersOp(node.op, node.inputs, node.outputs))
+            op = wrappers.setdefault(key, UsersOp(node.op, node.inputs, node.outputs))
             copies.update(zip(node.outputs, op.make_node(*inputs).outputs, strict=True))
         elif not copies.keys().isdisjoint(node.inputs):
             new = node.clone_with_new_inputs(inputs)
