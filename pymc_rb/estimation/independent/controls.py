@@ -11,7 +11,7 @@ from pymc_rb.estimation.errors.batches import Batches
 from pymc_rb.estimation.independent.basis import SplineBasis
 from pymc_rb.estimation.independent.control_density import SETS
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance, Ratios
-from pymc_rb.record import Record
+from pymc_rb.record import MoveKind, Record
 
 # The error bar holds this many times the pull of the most influential point, as a run with a
 # heavy-tailed r has typically not seen its worst. Sized by simulation, on the benchmarks.
@@ -131,7 +131,10 @@ class ImportanceModel(NamedTuple):
         """Use a control density unless it contradicts the draws."""
         if (ratios := Ratios.of(records)) is None:
             return None
-        record, note = records[0], ""
+        record = records[0]
+        note = (
+            "; no control density could be fitted" * (record.move == MoveKind.LEARNED).any().item()
+        )
         if importance := Importance.with_control(ratios):
             controls = controls_for(record, importance, ess, record.thinned)
             if controls is None or not is_inconsistent(controls.fit()):

@@ -152,6 +152,13 @@ def test_the_user_is_told_when_g_is_left_out_for_contradicting_the_draws(idata, 
     assert "control density contradicted the draws" in rb.weights(idata).attrs["reason"]
 
 
+def test_the_user_is_told_when_no_g_fits(idata, monkeypatch):
+    assert "control density" not in rb.weights(idata).attrs["reason"]
+    monkeypatch.setattr(control_fit, "_is_diffuse", lambda *_: True)
+    monkeypatch.setattr(control_fit, "_recent", {})
+    assert "no control density could be fitted" in rb.weights(idata).attrs["reason"]
+
+
 def test_a_users_proposal_that_is_too_thin_in_the_tails_is_warned_of():
     idata = drive(normal_model(), 20_000, proposal=rb.IndependentProposal(stats.norm(0, 0.45)))
     with pytest.warns(rb.ReliabilityWarning, match="misses part of a tail"):
@@ -165,6 +172,7 @@ def test_a_proposal_with_bounded_support_gets_no_control_from_beyond_it():
     assert_means(idata, "x", 1, 0.01, ["auto"])
 
 
+@pytest.mark.slow
 def test_a_worthless_proposal_is_dropped_for_the_walk(monkeypatch):
     def too_wide(maps, share):
         return scaled(maps, 30)
