@@ -127,6 +127,7 @@ def test_vars_in_any_order_with_s_following():
     assert_mean_zero(steps_of(idata)[:, 0] ** 2 - 17**2)
 
 
+@pytest.mark.slow
 def test_tune_interval_spaces_the_adjustments(model):
     def adjustments(interval):
         idata = run(model, 1, tune=900, tune_interval=interval, discard_tuned_samples=False, **WALK)

@@ -93,6 +93,7 @@ def test_a_black_boxs_own_linear_algebra_error_is_raised():
         run(potential_model(1, box))
 
 
+@pytest.mark.slow
 def test_building_a_step_keeps_pytensors_warning_filters():
     script = """
 import warnings, pymc as pm, pymc_rb as rb

@@ -40,6 +40,7 @@ def test_change_point_with_its_rates():
     assert_means(idata, "rate", shape / exposure @ chance, 0.02)
 
 
+@pytest.mark.slow
 def test_binary_indicators():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(12, 8))

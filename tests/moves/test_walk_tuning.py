@@ -63,6 +63,7 @@ def test_the_proposal_freezes_when_tuning_ends():
     assert (np.ptp(idata["sample_stats"]["scaling"].values, axis=1) == 0).all()
 
 
+@pytest.mark.slow
 def test_an_improper_posterior_ends_and_is_flagged():
     idata = drive(potential_model(2, lambda x: -((x[0] - x[1]) ** 2)), 500, tune=3000)
     with pytest.warns(rb.ReliabilityWarning, match="R-hat"):

@@ -39,6 +39,7 @@ def test_a_mode_is_not_lost_by_a_long_step_to_another():
     assert (abs(shares - 0.3) < 4 * np.sqrt(0.21 / 250)).all()  # half of the draws are effective
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_whose_basin_also_slopes_towards_a_known_one_is_found():
     """Two basins are 0.2% of the prior each, and there a step towards a wider mode rises too."""
     centres, sds = np.random.default_rng(8).uniform(-6, 6, (4, 8)), np.array([8, 6, 5, 4]) / 10
@@ -100,6 +101,7 @@ def test_a_long_collinear_ridge_is_climbed():
     assert_means(idata, lambda p: p["x"][..., :12], np.linalg.lstsq(design, y)[0], 0.02)
 
 
+@pytest.mark.slow
 def test_two_ordered_change_points_escape_their_local_modes():
     t = np.arange(90)
     y = np.select([t < 30, t < 60], [0, 2], -1) + np.random.default_rng(0).normal(size=90)
@@ -139,6 +141,7 @@ def test_warm_up_stops_spending_once_it_has_learnt():
     assert short == long < 3000
 
 
+@pytest.mark.slow
 def test_a_number_for_explore_buys_that_many_times_the_search():
     model = function_model(lambda x: -np.cosh(x).sum(), 3)
     none, one, ten = (reports_of(drive(model, 1, chains=1, explore=e))[0] for e in (0, 1, 10))

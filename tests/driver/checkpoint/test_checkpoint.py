@@ -46,6 +46,7 @@ def whole():
     return drive(function_model(solver, 1), 400, chains=1), solver.calls
 
 
+@pytest.mark.slow
 def test_a_longer_run_continues_and_a_shorter_one_is_read_back(model, tmp_path):
     settings = SHAPE | {"checkpoint": tmp_path / "run", "discard_tuned_samples": False}
     first = drive(model, 300, **settings)

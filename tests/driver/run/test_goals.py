@@ -95,6 +95,7 @@ def test_walks_and_sweeps_stop_at_a_target_too(skewed):
     assert_means(swept, "n", 30, 0.3)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_workers():
     model = function_model(Counted())
     alone = sample(model, ess=400)

@@ -145,6 +145,7 @@ def test_a_late_failure_returns_the_draws_and_names_the_point():
     assert_same_run(caught.value.idata, drive(model, kept, **SHORT))
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_once_is_replaced(tmp_path):
     parent, seen = os.getpid(), []
 
