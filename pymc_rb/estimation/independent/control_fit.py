@@ -110,9 +110,8 @@ def _is_diffuse(one: Maps, share: np.ndarray, points: Points, mode: np.ndarray) 
     if not 0 < common.sum() < CLOSE_FIT:
         return False
     sums = np.array([np.bincount(mode, common * column) for column in points.x.T]).T
-    within = (
-        common @ (points.x - sums[mode] / (np.bincount(mode, common)[mode, None] + 1e-300)) ** 2
-    )
+    means = sums / (np.bincount(mode, common)[:, None] + 1e-300)
+    within = common @ (points.x - means[mode]) ** 2
     total = common @ (points.x - common @ points.x / common.sum()) ** 2
     return bool((total > SPREAD_OVER_MODES * within).any())
 

@@ -132,9 +132,8 @@ class ImportanceModel(NamedTuple):
         if (ratios := Ratios.of(records)) is None:
             return None
         record = records[0]
-        note = (
-            "; no control density could be fitted" * (record.move == MoveKind.LEARNED).any().item()
-        )
+        is_learned = (record.move == MoveKind.LEARNED).any()  # a user's proposal never gets a g
+        note = "; no control density could be fitted" if is_learned else ""
         if importance := Importance.with_control(ratios):
             controls = controls_for(record, importance, ess, record.thinned)
             if controls is None or not is_inconsistent(controls.fit()):
