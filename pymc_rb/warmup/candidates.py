@@ -2,11 +2,8 @@
 
 Most points lie on the slope of an optimum that is already known. One call tells: from such a point,
 a short step towards that optimum goes up. The points where it goes down are *unexplained*. In
-Gaussian basins the size of the rise is known too, and another size shows another basin. Where a
-quadratic predicts the density all over the prior, it takes no call: those above it are unexplained.
+Gaussian basins the size of the rise is known too, and another size shows another basin.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import signal, special
@@ -23,7 +20,6 @@ MOST_COMPARED = 400
 LEAST_COMPARED, LEAST_GAUSSIAN, MOST_DEVIATION = 30, 0.7, 0.08
 # Along an axis: points for each of a mode's sds in the prior's spread, and the most in all.
 POINTS_PER_SD, MOST_ALONG_AXES = 6, 5000
-MOST_MISFIT, SURPRISE = 0.1, 1.0  # in log density: of the quadratic, and of a point above it
 
 
 class Candidates:
@@ -33,9 +29,7 @@ class Candidates:
         self._space = space
         self.x, self.logp = np.zeros((0, space.size)), np.zeros(0)
         self.from_prior, self.explained = np.zeros((2, 0), bool)
-        self.predicted = True  # by a quadratic, until shown otherwise
         self._gaussian = False  # whether the known basins are, as far as steps have shown
-        self._quadratic: Any = None
         self._tried: list[set[int]] = []  # the optima that failed to explain each, by `id`
 
     def add(self, x: np.ndarray, logp: np.ndarray, from_prior: bool) -> None:
@@ -48,12 +42,9 @@ class Candidates:
 
     def screen(self, optima: list[Mode]) -> Asks[None]:
         """Try each unexplained point against the likeliest optimum that it has not yet met."""
-        if optima and self.predicted:
-            self._explain_by_quadratic()
         rows = np.flatnonzero(~self.explained)
         if not (len(rows) and optima):
             return
-        surprising = self.predicted and len(optima) == 1
         tops, heights = np.array([o.x for o in optima]), np.array([o.logp for o in optima])
         gaps = distance.cdist(self.x[rows] / self._space.scale, tops / self._space.scale)
         depths = np.column_stack([self._depth(self.x[rows], optimum) for optimum in optima])
@@ -64,9 +55,7 @@ class Candidates:
             nearest = [i for i in np.argsort(own)[:TRIED_OPTIMA] if own[i] < 1.5 * own.min()]
             if nearest and optima[nearest[0]].explains(self.x[row], self.logp[row]):
                 self.explained[row] = True
-            elif not surprising and (
-                untried := [i for i in nearest if id(optima[i]) not in self._tried[row]]
-            ):
+            elif untried := [i for i in nearest if id(optima[i]) not in self._tried[row]]:
                 self._tried[row].add(id(optima[untried[0]]))
                 pairs.append((row, untried[0], untried[0] == depth.argmin()))
         if pairs:
@@ -84,7 +73,7 @@ class Candidates:
         here = self.logp[rows] - self._log_jacobian(x)
         rise, drop = logp - self._log_jacobian(y) - here, heights - self._log_jacobian(tops) - here
         expected = (1 - (1 - SHORT_STEP) ** 2) * drop
-        as_gaussian = np.abs(rise - expected) < MOST_DEVIATION * np.abs(expected) + SURPRISE / 2
+        as_gaussian = np.abs(rise - expected) < MOST_DEVIATION * np.abs(expected) + 0.5
         if likeliest.sum() >= LEAST_COMPARED:
             self._gaussian = bool(as_gaussian[likeliest].mean() > LEAST_GAUSSIAN)
         self.explained[rows] = (rise > -0.01) & (as_gaussian | (not self._gaussian))
@@ -102,29 +91,6 @@ class Candidates:
         top = self._own(optimum.x)
         slope = np.where(self._space.prior.saturates, np.maximum(top * (1 - top), 1e-12), 1.0)
         return optimum.squared_distance(optimum.x + (self._own(x) - top) / slope)
-
-    def _explain_by_quadratic(self) -> None:
-        if self._quadratic is None:
-            self.predicted = len(self.x) > self._space.size * (self._space.size + 7)
-            design, kept = self._design(self.x[: len(self.x) * self.predicted]), slice(None)
-            for _ in range(6 * self.predicted):  # least trimmed squares, as other basins lie above
-                self._quadratic = np.linalg.lstsq(design[kept], self.logp[kept])[0]
-                misfit = np.abs(self.logp - design @ self._quadratic)
-                kept = misfit <= np.quantile(misfit, 0.8)
-                self.predicted = bool(misfit[kept].max() < MOST_MISFIT)
-        if self.predicted:
-            rows = np.flatnonzero(~self.explained)
-            excess = self.logp[rows] - self._design(self.x[rows]) @ self._quadratic
-            self.explained[rows] = excess < SURPRISE
-
-    def _design(self, x: np.ndarray) -> np.ndarray:
-        """A quadratic on the scale of `_own`, and terms for a prior in log-odds."""
-        space, (i, j) = self._space, np.tril_indices(self._space.size)
-        own = np.where(space.prior.saturates, special.expit(x), (x - space.centre) / space.scale)
-        odds = x[:, space.prior.saturates]
-        return np.column_stack(
-            [np.ones(len(x)), own, own[:, i] * own[:, j], odds, np.logaddexp(0, odds)]
-        )
 
     def take_promising(
         self, count: int, optima: list[Mode]

@@ -55,7 +55,7 @@ class Restarts:
 
     def glance(self) -> Asks[bool]:
         """Look briefly beyond the known modes. Return whether another turned up."""
-        space, self.pool.stage, self.candidates.predicted = self.space, Stage.SCREENING, False
+        space, self.pool.stage = self.space, Stage.SCREENING
         varied = variations(self.findings.modes, space, self.rng, GLANCED)
         points = np.concatenate([space.draw(GLANCED), varied])
         logp = yield points
@@ -90,7 +90,7 @@ class Restarts:
     def _round(self) -> Asks[None]:
         space, modes = self.space, self.findings.modes
         self.pool.stage = Stage.SCREENING
-        drawn = space.draw(FRESH_DRAWS * (1 + self.candidates.predicted))
+        drawn = space.draw(FRESH_DRAWS)
         count = int(min(4 * space.size + 8, FRESH_DRAWS) * math.sqrt(len(modes)))
         varied = variations(modes, space, self.rng, count) if modes else drawn[:0]
         logp = yield np.concatenate([drawn, varied])
