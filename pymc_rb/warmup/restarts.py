@@ -21,7 +21,7 @@ QUIET_RESTARTS, QUIET_CALLS, CALLS_PER_COORDINATE = 16, 1500, 400
 PER_MODE, MOST_MULTIPLE = 1.5, 4.0
 LEAST_RESTARTS = 6
 MOST_CALLS = 30_000  # after which restarts that still find new modes are given up
-MOST_POOR, MOST_IRREGULAR = 12, 5  # distinct optima, from which a population does better
+MOST_POOR = 12  # distinct optima, from which a population does better
 AT_ONCE = 12  # restarts from a population
 STEPS_BETWEEN_TESTS = 3  # of whether a restart is on the slope of a known optimum
 POPULATION_ROUNDS, MANY_MODES = 2, 30
@@ -202,8 +202,6 @@ class Restarts:
         """Return None to go on, and otherwise whether and why a population must take over."""
         modes, size, calls = self.findings.modes, self.space.size, self.pool.count
         poor = len(self.optima) - len(self._heavy)
-        if sum(not mode.regular for mode in modes) >= MOST_IRREGULAR:
-            return Reason.ROUGH
         if poor >= max(MOST_POOR, len(self.optima) / 5) and len(self.optima) > self.begun / 5:
             return Reason.MANY_OPTIMA
         found_at, restarts, screened = self.last_find
