@@ -15,7 +15,7 @@ from pymc_rb.warmup.space import Space
 
 SPAN = 0.7  # of the differences, in sds
 MOST_SHRINKAGE, MOST_GROWTH = 30.0, 4.0  # of a direction in one step
-STEP_LENGTHS, SHORT_LENGTHS = np.array([0.25, 0.6, 1.0, 2.2]), np.array([0.002, 0.01, 0.03, 0.1])
+STEP_LENGTHS = np.array([0.25, 0.6, 1.0, 2.2])  # tried at once, as multiples of Newton's step
 LONGEST_STEP = 2.0  # in the prior's spread, so that a start stays in its basin
 MOST_CONDITION = 1e9
 MOST_HESSIAN = 128  # coordinates; it costs d^2 / 2 calls
@@ -26,13 +26,13 @@ RIDGE_STEPS = 10
 def ascend(
     start: Mode,
     space: Space,
-    give_up: Callable[[np.ndarray, float, float], Asks[bool]] | None = None,
+    give_up: Callable[[np.ndarray, float], Asks[bool]] | None = None,
 ) -> Asks[Mode]:
     """Ascend from a point and a guess at its `root`.
 
-    `give_up` hears of each point, its log density, and the gain that is still expected. A peak can
-    lie in a funnel's neck, far from the mass. So the ascent also ends once height plus log volume
-    falls, and then returns the point where that was greatest.
+    `give_up` hears of each point and its log density. A peak can lie in a funnel's neck, far from
+    the mass. So the ascent also ends once height plus log volume falls, and then returns the point
+    where that was greatest.
     """
     x, logp, root, size = start.x, start.logp, start.root, space.size
     last: tuple[np.ndarray, np.ndarray] | None = None  # the last step, and the gradient before it
@@ -62,9 +62,6 @@ def ascend(
         direction = _tamed(root @ slope, x, space)
         trials = x + STEP_LENGTHS[:, None] * direction
         values = yield trials
-        if not values.max() > logp:
-            trials = x + SHORT_LENGTHS[:, None] * direction
-            values = yield trials
         trials, values = np.concatenate([trials, probes]), np.append(values, heights)
         best, last = int(values.argmax()), None
         idle = idle + 1 if values[best] < logp + 0.1 + size / 200 else 0
@@ -73,7 +70,7 @@ def ascend(
             x, logp = trials[best], float(values[best])
         if idle >= (2 if measured else 8):
             return Mode(x, logp, here.root, here.regular and measured)
-        if give_up is not None and (yield from give_up(x, logp, expected if measured else np.inf)):
+        if give_up is not None and (yield from give_up(x, logp)):
             return Mode(x, logp, root)
         # Far below the top, single precision would hide the curvature within one sd.
         span = max(SPAN, 0.003 * expected**0.5) if measured else SPAN
@@ -143,7 +140,7 @@ def on_one_ridge(first: Mode, second: Mode, floor: float, space: Space) -> Asks[
     normal = chord / space.scale / (chord @ chord)  # to shares of the way
     steps = iter(range(RIDGE_STEPS))
 
-    def give_up(x: np.ndarray, logp: float, expected: float) -> Asks[bool]:
+    def give_up(x: np.ndarray, logp: float) -> Asks[bool]:
         yield from ()
         return logp > floor or next(steps, None) is None
 

@@ -120,17 +120,14 @@ class Restarts:
 
     def _restart(self, start: Mode) -> Asks[None]:
         self.begun += 1
-        steps, hopeless, is_known = 0, 0, False
+        steps, is_known = 0, False
 
-        def give_up(x: np.ndarray, logp: float, expected: float) -> Asks[bool]:
-            nonlocal steps, hopeless, is_known
-            best = max((mode.logp for mode in self.findings.modes), default=-np.inf)
-            # The expected gain is often far too small while the curvature is still being learnt.
-            hopeless = (hopeless + 1) * (logp + 20 * expected < best - 20 - 3 * len(x))
+        def give_up(x: np.ndarray, logp: float) -> Asks[bool]:
+            nonlocal steps, is_known
             steps, is_known = steps + 1, self._explained(x, logp)
             if self.optima and not is_known and not steps % STEPS_BETWEEN_TESTS:
                 is_known = yield from rises_to(x, logp, self._nearest(x)[0])
-            return is_known or hopeless >= 2
+            return is_known
 
         end = yield from ascend(start, self.space, give_up)
         if not is_known:
