@@ -4,6 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
+
+inlined = register_jitable(forceinline=True)
+"""For helpers of compiled code. A real call would count a reference to each array that it takes."""
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,9 +19,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from pymc_rb.compiling import compiled
+from pymc_rb.compiling import compiled, inlined
 
 MEAN, SCALE = 0, 1
 INPUTS_PER_COORDINATE = 3
@@ -148,7 +147,7 @@ class Maps(NamedTuple):
         return _push(self, z, np.zeros(len(z), np.int64), np.zeros(len(z), bool))
 
 
-@register_jitable
+@inlined
 def set_inputs(inputs: np.ndarray, i: int, u: float) -> None:
     """Write coordinate i's inputs."""
     u = min(max(u, -FARTHEST_INPUT), FARTHEST_INPUT)
@@ -158,7 +157,7 @@ def set_inputs(inputs: np.ndarray, i: int, u: float) -> None:
     inputs[3 * i + 3] = 4.0 * (radius - 1.2)  # about mean 0 and sd 1, like the others
 
 
-@register_jitable
+@inlined
 def mean_and_log_scale(
     terms: np.ndarray, coefficients: np.ndarray, start: int, stop: int, inputs: np.ndarray
 ) -> tuple[float, float]:
@@ -173,7 +172,7 @@ def mean_and_log_scale(
     return m, min(max(s, -LARGEST_LOG_SCALE), LARGEST_LOG_SCALE)
 
 
-@register_jitable
+@inlined
 def warp(v: float, right: float, left: float) -> tuple[float, float]:
     """Return z, and dz/dv."""
     radius = math.sqrt(1.0 + v * v)
@@ -182,19 +181,19 @@ def warp(v: float, right: float, left: float) -> tuple[float, float]:
     return z, slope / radius
 
 
-@register_jitable
+@inlined
 def _z_of(a: float, right: float, left: float) -> tuple[float, float]:
     up, down = math.exp(min(right * a, 200.0)), math.exp(min(-left * a, 200.0))
     return 0.5 * ((up - 1.0) / right - (down - 1.0) / left), 0.5 * (up + down)
 
 
-@register_jitable
+@inlined
 def _log_student_peak(size: int, width: float) -> float:
     constant = math.lgamma(0.5 * (FREEDOM + size)) - math.lgamma(0.5 * FREEDOM)
     return constant - 0.5 * size * math.log(math.pi * FREEDOM * width**2)
 
 
-@register_jitable
+@inlined
 def log_densities(maps: Maps, points: np.ndarray) -> np.ndarray:
     """Return the mixture's log density at each row."""
     log_weight, centre, _, whiten, shape, starts, terms, coefficients, chance, defensive, _ = maps
@@ -265,7 +264,7 @@ def _pull(maps: Maps, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray
     return z, log_slope
 
 
-@register_jitable
+@inlined
 def _unwarp(z: float, right: float, left: float) -> float:
     rate = right if z > 0 else left
     a = math.asinh(rate * z) / rate

@@ -8,8 +8,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
+from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.model.density import RAISED
 from pymc_rb.moves.base import UNDRAWN, UNTAME, Moves
@@ -70,7 +70,7 @@ def learned_log_q(proposal: Any, y: np.ndarray) -> float:
     return proposal.log_q(y)
 
 
-@register_jitable
+@inlined
 def in_range(y: np.ndarray, i: int, lower: float, upper: float, wraps: bool) -> bool:
     """Return whether y[i] is in [lower, upper), after wrapping it into that if it `wraps`."""
     inside = lower <= y[i] < upper
@@ -79,7 +79,7 @@ def in_range(y: np.ndarray, i: int, lower: float, upper: float, wraps: bool) -> 
     return inside or wraps
 
 
-@register_jitable
+@inlined
 def within(limits: Limits, y: np.ndarray, may_wrap: bool) -> bool:
     """Return whether y is in range, after wrapping it where that keeps a step symmetric."""
     for j, i in enumerate(limits.coordinate):  # Numba has no generator expressions
@@ -88,7 +88,7 @@ def within(limits: Limits, y: np.ndarray, may_wrap: bool) -> bool:
     return True
 
 
-@register_jitable
+@inlined
 def try_move(
     density: Any,
     custom: Any,
@@ -148,7 +148,7 @@ def evaluate_rows(density: Any, points: np.ndarray, logp: np.ndarray) -> None:
         logp[t] = evaluate(density, points[t])
 
 
-@register_jitable
+@inlined
 def survive(carry: np.ndarray, k: float, alpha: float, rejected: bool) -> None:
     """Go from P_(j-1) to P_j: times 1 - alpha for the first k terms, then times an indicator."""
     carry[TERMS] += 1
@@ -158,7 +158,7 @@ def survive(carry: np.ndarray, k: float, alpha: float, rejected: bool) -> None:
         carry[SURVIVAL] = 0.0
 
 
-@register_jitable
+@inlined
 def next_to_borrow(ahead: Moves, carry: np.ndarray) -> int:
     """Return the next independent proposal of the chain's own, or -1 if its batch has no more."""
     while carry[CURSOR] < len(ahead.kind):

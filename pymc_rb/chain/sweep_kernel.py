@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_rb.chain.kernel import evaluate, in_range
+from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.model.density import RAISED
 from pymc_rb.moves.sweep import Sweeps
@@ -31,7 +31,7 @@ class Swept(NamedTuple):
         return cls._make([*by_sweep, np.empty(shape), np.empty(shape, bool), np.empty(shape)])
 
 
-@register_jitable
+@inlined
 def _shift(
     x: np.ndarray, i: int, step: float, lower: np.ndarray, upper: np.ndarray, wraps: np.ndarray
 ) -> bool:
@@ -40,7 +40,7 @@ def _shift(
     return in_range(x, i, lower[i], upper[i], wraps[i])
 
 
-@register_jitable
+@inlined
 def _log_ratio(new: float, old: float) -> float:
     if not RAISED < new < math.inf:
         return -math.inf

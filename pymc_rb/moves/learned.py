@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from pymc.step_methods.state import DataClassState
 
 from pymc_rb.approximation.angles import turned
 from pymc_rb.approximation.triangular import Maps, log_densities
+from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import UNDRAWN, UNTAME, Batch
 from pymc_rb.moves.scales import Scales
@@ -51,7 +51,7 @@ class LearnedProposal(NamedTuple):
         return float(self.maps.logpdf(x[None])[0]) + (0.0 if self.contains(x) else LOG_ZERO)
 
 
-@register_jitable
+@inlined
 def compiled_log_q(proposal: LearnedProposal, x: np.ndarray) -> float:
     """Do `LearnedProposal.log_q` in compiled code."""
     on_circle = (proposal.turn != 0) & (-np.pi <= x) & (x < np.pi)
