@@ -57,7 +57,6 @@ class Effort(NamedTuple):
 def fit_map(start: Maps, points: Points, effort: Effort) -> Maps:
     """Improve a single map."""
     wanted = max(POINTS_PER_PARAMETER * (len(start.terms) + start.shape.size), effort.least_points)
-    start = straightened(start, points)
     points = points.thinned(start.logpdf(points.x), wanted)
     fit = _Fit(bent_by_regression(start, points), points, effort.caution)
     fit.descend(10, effort.enough)
@@ -257,43 +256,6 @@ def _turned(one: Maps, planes: np.ndarray, angles: np.ndarray) -> Maps:
     generator = np.zeros(one.root.shape[1:])
     generator[tuple(planes)] = angles
     return one.with_root(one.root[0] @ linalg.expm(generator.T - generator))
-
-
-def straightened(one: Maps, points: Points) -> Maps:
-    """Refit the correlations that have no terms of their own, by changing the whitening.
-
-    There are too many for a Gram matrix. So this is least squares by conjugate gradients, stopped
-    where a fifth of the points, held out, fit best.
-    """
-    if leading_count(size := one.centre.shape[1]) == size:
-        return one
-    fit = _Fit(one, points)
-    u, slopes = fit.state.q.at.u.T, fit.state.q.slopes[MEAN].T
-    weights = np.sqrt(fit.weight + np.exp(fit.state.log_share)).astype(np.float32)
-    weights[~np.isfinite(points.logp)] = 0
-    gap = np.nan_to_num(points.logp - fit.state.q.log_q, neginf=0)
-    gap = np.clip(gap - gap @ weights**2 / (weights @ weights), -8, 8).astype(np.float32)
-    held, lower = np.arange(len(u)) % 5 == 0, np.tri(size, dtype=np.float32)
-
-    def centred(values: np.ndarray) -> np.ndarray:
-        return weights * (values - values @ weights**2 / (weights @ weights))
-
-    def pulled(residuals: np.ndarray) -> np.ndarray:
-        return lower * ((slopes.T * (weights * residuals * ~held)) @ u)
-
-    residuals = centred(gap)
-    change = best = np.zeros((size, size), np.float32)
-    least, direction = np.square(residuals[held]).sum(), (pull := pulled(residuals))
-    for _ in range(40):
-        effect = centred((slopes * (u @ direction.T)).sum(axis=1))
-        length = np.square(pull).sum() / max(np.square(effect[~held]).sum(), 1e-30)
-        change, residuals = change + length * direction, residuals - length * effect
-        if not (error := np.square(residuals[held]).sum()) < 0.995 * least:
-            break
-        best, least, before, pull = change, error, pull, pulled(residuals)
-        direction = pull + np.square(pull).sum() / np.square(before).sum() * direction
-    trial = one.with_root(one.root[0] @ np.linalg.inv(np.eye(size) - best))
-    return trial if fit._evaluate(trial).loss < fit.state.loss else one
 
 
 def _single(values: np.ndarray) -> np.ndarray:
