@@ -49,7 +49,7 @@ class Limit(IntFlag):
 
 REASONS = {
     Reason.MANY_OPTIMA: "restarts kept ending at new local optima",
-    Reason.ROUGH: "the density has steps, walls or curved ridges",
+    Reason.ROUGH: "the density is not smooth",
     Reason.NOISE: "the density is noisy",
     Reason.INTEGERS: "some variables are discrete",
 }

@@ -168,13 +168,11 @@ def _by_population(
         findings.limits |= Limit.ENDLESS_MODES * still_finding
 
     # Optima stand for the particles near them, and for narrow modes that every particle missed.
-    on_a_ridge = findings.reason == Reason.ROUGH
-    optima = [mode for mode in findings.modes if mode.regular or not on_a_ridge]
+    optima = findings.modes
     rest = ~np.any([np.zeros(len(x), bool), *(mode.explains(x, logp) for mode in optima)], axis=0)
     if optima and rest.mean() < MOST_UNEXPLAINED:
-        findings.modes = optima
         return
-    findings.modes, findings.masses = optima, None
+    findings.masses = None
     masses = findings.mode_masses * max(1 - rest.mean(), MOST_UNEXPLAINED)
     groups = [rows[rest][group] for group in clusters_of(x[rest], space.prior)]
     clusters = [mode_of(pool, group, space) for group in groups]
