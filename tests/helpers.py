@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Op
 
 import pymc_rb as rb
 from pymc_rb.reporting.warmup_report import reports_in
+from pymc_rb.warmup.space import Space
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 PYMC_5 = pm.__version__.startswith("5.")
@@ -94,6 +95,41 @@ def assert_covers(error, mcse):
 def runs_of(idata, chains=4, draws=slice(None)):
     starts = range(0, idata["posterior"].sizes["chain"], chains)
     return [idata.isel(chain=slice(start, start + chains), draw=draws) for start in starts]
+
+
+class NormalPrior:
+    """What the stages of warm-up need of a model: here, independent normals with an sd of 5."""
+
+    def __init__(self, size):
+        self.whole = self.unordered = self.saturates = self.circular = np.zeros(size, bool)
+        self.dequantised = False
+
+    def draw(self, rng, count, start):
+        return 5 * rng.standard_normal((count, len(start)))
+
+    def log_density(self, points):
+        return None
+
+
+def space_of(size, rng):
+    return Space.of(NormalPrior(size), rng, np.zeros(size), np.ones(size))
+
+
+def normal_mixture(centres, sds, masses):
+    """Return the log density of round normals, for rows of points."""
+    centres, sds = np.array(centres, float), np.array(sds, float)
+
+    def density(x):
+        squares = np.square(x[..., None, :] - centres).sum(axis=-1) / sds**2
+        heights = np.log(masses) - centres.shape[1] * np.log(sds)
+        return np.logaddexp.reduce(heights - squares / 2, axis=-1)
+
+    return density
+
+
+def parabola(x):
+    """A curved ridge that is 0.1 thick, for rows of points."""
+    return -(x[..., 0] ** 2 + ((x[..., 1] - x[..., 0] ** 2) / 0.1) ** 2) / 2
 
 
 def answered(stage, density, pool=None):

@@ -5,11 +5,17 @@ import pytest
 from helpers import LIMIT
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 from pymc_rb.approximation import map_fit, map_terms
 from pymc_rb.approximation.importance_weights import kish
-from pymc_rb.approximation.mixture_fit import first_map, fitting, merge_if_as_good, split_if_better
+from pymc_rb.approximation.mixture_fit import (
+    first_map,
+    fitting,
+    merge_if_as_good,
+    refit,
+    split_if_better,
+)
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import MEAN, SCALE, Maps
 from pymc_rb.estimation.independent.control_fit import EFFORT
@@ -135,3 +141,36 @@ def test_maps_along_a_ridge_are_merged_but_a_light_mode_keeps_its_own(light_mode
     maps, points = Maps.mixed(parts, np.array([99, 1])), Points.weighted(x, logp, logp, 0)
     with fitting():
         assert len(merge_if_as_good(maps, points, map_fit.Effort(2, 0.01, 0.05)).parts()) == left
+
+
+def loss_from_tilted_axes(rng):
+    """Fit a parabola in six dimensions, from axes that are turned a little in every plane."""
+    x, angles = rng.normal(size=(2000, 6)), 0.1 * rng.normal(size=(6, 6))
+    logp = stats.norm.logpdf(x).sum(axis=1)
+    x[:, -1] = x[:, 0] ** 2 + 0.3 * x[:, -1]
+    root, axes = np.linalg.cholesky(np.cov(x.T)), linalg.expm(angles - angles.T)
+    points = Points.weighted(x, logp, logp, 0)
+    with fitting():
+        fitted = map_fit.fit_map(map_terms.gaussian_map(x.mean(axis=0), root, axes), points, EFFORT)
+    return points.loss(fitted.logpdf(x))
+
+
+def test_axes_that_are_a_little_off_are_turned_until_the_fit_is_nearly_exact():
+    assert max(map(loss_from_tilted_axes, np.random.default_rng(0).spawn(4))) < 0.003
+
+
+def test_heavy_tails_are_along_the_coordinate_that_bends_another():
+    one = map_terms.gaussian_map(np.zeros(12), np.eye(12))
+    one = map_terms.with_terms(one, np.array([[11, MEAN, 1, 1]]))
+    one = one._replace(coefficients=1.0 * one.bends)
+    far = np.abs(one.defended(1.0).draw(np.random.default_rng(0), 20_000)) > 6
+    assert far[:, 0].mean() > 2 * far[:, 1:11].mean()
+
+
+def test_a_map_that_began_too_narrow_ends_with_tails_as_wide_as_the_posterior():
+    x = np.random.default_rng(0).normal(size=(1000, 2))
+    logp = -np.square(x).sum(axis=1) / 2
+    start = map_terms.gaussian_map(np.zeros(2), 0.2 * np.eye(2))
+    with fitting():
+        fitted = refit(start, Points.weighted(x, logp, logp, 0), EFFORT)
+    np.testing.assert_allclose(np.linalg.svd(fitted.root[0])[1], 1, atol=LIMIT / np.sqrt(2000))

@@ -3,7 +3,7 @@
 import pickle
 
 import numpy as np
-from helpers import answered
+from helpers import NormalPrior, answered, space_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -14,27 +14,10 @@ from pymc_rb.warmup.modes import Mode, clusters_of
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 from pymc_rb.warmup.pool import Pool, together
 from pymc_rb.warmup.quasi_newton import ascend, laplace
-from pymc_rb.warmup.space import Space
 from pymc_rb.warmup.tempering import temper
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 NO_LIMITS = Limits(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))
-
-
-class NormalPrior:
-    def __init__(self, size):
-        self.whole = self.unordered = self.saturates = self.circular = np.zeros(size, bool)
-        self.dequantised = False
-
-    def draw(self, rng, count, start):
-        return 5 * rng.standard_normal((count, len(start)))
-
-    def log_density(self, points):
-        return None
-
-
-def space_of(size, rng):
-    return Space.of(NormalPrior(size), rng, np.zeros(size), np.ones(size))
 
 
 @given(rngs, st.integers(2, 8))

@@ -1,0 +1,158 @@
+"""Each rule of the search for modes, on a density that needs it."""
+
+import numpy as np
+import pytest
+from helpers import answered, normal_mixture, parabola, space_of
+
+from pymc_rb.report import Reason
+from pymc_rb.warmup.candidates import Candidates, variations
+from pymc_rb.warmup.findings import Findings
+from pymc_rb.warmup.mode_search import search_again
+from pymc_rb.warmup.modes import Mode, labels_of
+from pymc_rb.warmup.pool import Pool
+from pymc_rb.warmup.quasi_newton import ascend
+from pymc_rb.warmup.restarts import Restarts
+
+
+class Search(Restarts):
+    """Restarts that evaluate their own requests."""
+
+    def __init__(self, density, size, seed=0):
+        space = space_of(size, rng := np.random.default_rng(seed))
+        super().__init__(Pool(size), space, Findings(), rng, Candidates(space))
+        self.density = density
+
+    def run(self, stage):
+        return answered(stage, self.density, self.pool)
+
+    def start_at(self, x):
+        return Mode(x := np.array(x, float), self.density(x), np.diag(self.space.step))
+
+    def restart_at(self, *points):
+        for x in points:
+            self.run(self.restart_from([self.start_at(x)]))
+        return self
+
+    def to_the_end(self):
+        drawn = self.space.draw(128)
+        self.candidates.add(drawn, self.density(drawn), True)
+        return self.run(self.search([], 1.0))
+
+    def has_mode_at(self, x):
+        return any(mode.is_near(np.array(x)) for mode in self.findings.modes)
+
+
+def test_a_sign_flip_is_found_though_all_slopes_lead_away_from_it():
+    top, flipped = [2, 3, 1], [2, -3, 1]
+    search = Search(normal_mixture([top, top, flipped], [3, 1e-3, 1e-3], [1e-3, 1, 1]), 3)
+    search.optima = search.findings.modes = [
+        Mode(np.array(top, float), search.density(np.array(top)), 1e-3 * np.eye(3))
+    ]
+    search.to_the_end()
+    assert search.has_mode_at(flipped)
+
+
+def test_variations_join_coordinates_of_different_modes():
+    """A posterior that factors has a mode at each such point."""
+    rng = np.random.default_rng(0)
+    modes = [Mode(np.full(6, at), 0.0, 0.01 * np.eye(6)) for at in (1.0, 4.0)]
+    varied = variations(modes, space_of(6, rng), rng, 64)
+    assert (((varied == 1).sum(axis=1) == 3) & ((varied == 4).sum(axis=1) == 3)).any()
+
+
+def test_a_point_that_rises_towards_a_known_mode_by_the_wrong_amount_stays_a_candidate():
+    density = normal_mixture([[0, 0, 0], [9, 0, 0]], [1, 1], [1, 1])
+    search = Search(density, 3).restart_at([0.1, 0, 0])
+    behind_the_other = [14, 0, 0]
+    x = np.vstack([behind_the_other, search.space.draw(200)])
+    search.candidates.add(x, density(x), True)
+    search.run(search.candidates.screen(search.optima))
+    assert not search.candidates.explained[0]
+    assert search.candidates.explained[x[:, 0] < 4].all()
+
+
+def test_a_second_mode_lengthens_the_search():
+    one, two = (
+        Search(normal_mixture([[3] * 4, [-3] * 4][:count], [0.5] * count, [1] * count), 4)
+        for count in (1, 2)
+    )
+    one.to_the_end(), two.to_the_end()
+    assert two.pool.count > 2 * one.pool.count
+
+
+def test_a_rough_plateau_is_searched_as_long_as_two_modes_are():
+    search = Search(normal_mixture([[1, 1]], [0.5], [1]), 2)
+    search.to_the_end()
+    assert search._verdict(1.0, search.pool.count) is Reason.NONE
+    search.findings.shoulders = search.optima * search.begun
+    assert search._verdict(1.0, search.pool.count) is None
+
+
+def test_the_search_outlasts_its_budget_while_most_restarts_end_at_new_optima():
+    search = Search(normal_mixture([[-4], [0], [4]], [0.1] * 3, [1] * 3), 1)
+    search.restart_at(*[[-4.2], [0.2], [4.2]] * 2)
+    search.pool.add(np.zeros((5000, 1)), np.zeros(5000))
+    assert search._verdict(1.0, 0) is None
+    search.restart_at(*[[-4.2], [0.2], [4.2]] * 2)
+    assert search._verdict(1.0, 0) is Reason.NONE
+
+
+def test_many_poor_optima_are_soon_left_to_a_population():
+    search = Search(lambda x: (10 * np.cos(2 * np.pi * x) - 2 * x**2).sum(axis=-1), 4)
+    assert search.to_the_end() is Reason.MANY_OPTIMA
+    assert search.pool.count < 5000
+
+
+def test_a_population_leads_to_optima_and_a_scan_to_an_alias_that_it_missed():
+    first, second, alias = [2, 2, 2], [-3, -1, -2], [2, 6, 2]
+    density = normal_mixture([first, first, second, alias], [3, 0.02, 0.5, 0.02], [1e-3, 2, 1, 1])
+    search = Search(density, 3)
+    search.pool.add(x := np.array([first], float), search.density(x))
+    search.run(search_again(search.pool, search.space, search.findings, search.rng, 1.0))
+    assert all(search.has_mode_at(x) for x in (first, second, alias))
+    assert all(mode.particles is None for mode in search.findings.modes)
+
+
+def test_a_restart_on_the_slope_of_a_known_optimum_is_dropped():
+    def density(x):
+        return -30 * np.log1p(np.square(x / [0.01, 0.03, 0.1, 0.3]).sum(axis=-1))
+
+    costs = []
+    for known in ([[0, 0, 0, 0]], []):
+        search = Search(density, 4).restart_at(*known)
+        before = search.pool.count
+        costs.append(search.restart_at([8, -6, 7, 9]).pool.count - before)
+    assert costs[0] < costs[1] / 3
+
+
+def test_optima_along_a_curved_ridge_are_one_mode_unless_it_is_cut():
+    def cut(x):
+        return parabola(x) - 50 * np.exp(-np.square(x[..., 0] / 0.3))
+
+    for density, count in ((parabola, 1), (cut, 2)):
+        search = Search(density, 2)
+        for x in np.array([[-1.0, 1.0], [1.2, 1.44]]):
+            search.run(search._note(Mode(x, density(x), 0.05 * np.eye(2))))
+        assert len(search.optima) == 2
+        assert len(set(labels_of(search.findings.modes))) == count
+
+
+@pytest.mark.parametrize(
+    ("density", "regular"), [(normal_mixture([[0, 0]], [1], [1]), True), (parabola, False)]
+)
+def test_an_optimum_is_regular_if_the_density_further_out_is_a_gaussians(density, regular):
+    (mode,) = Search(density, 2).restart_at([0.0, 0.05]).findings.modes
+    assert mode.regular == regular
+
+
+def test_an_ascent_into_a_funnel_returns_a_point_with_mass():
+    """The peak's log variance is 13 sds below the mean."""
+
+    def funnel(x):
+        v, squares = x[..., 0], np.square(x[..., 1:]).sum(axis=-1)
+        return -((v / 3) ** 2 + 9 * v + squares * np.exp(-v)) / 2
+
+    search = Search(funnel, 10)
+    end = search.run(ascend(search.start_at(np.ones(10)), search.space))
+    assert abs(end.x[0]) < 9
+    assert search.pool.x[:, 0].min() > -30
