@@ -26,6 +26,16 @@ def nowhere(importance, size):
     return np.zeros((0, size)), np.zeros(0)
 
 
+def stage_with(result):
+    """Return a stage of warm-up that asks for nothing."""
+
+    def stage(*_):
+        yield from ()
+        return result
+
+    return stage
+
+
 def means_and_tails(idata, truth):
     """Return errors and MCSEs."""
     return scores(idata, truth)[0][:2].reshape(2, -1)
@@ -71,8 +81,17 @@ OF_ESTIMATES = [
     Trial("walk.regression.EXCURSION_FACTOR", 0.0, "Student t4 (2)", "walk", variances),
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),
 ]
+SCATTERED, RIDGE, RIDGES = "four scattered modes (8)", "thin curved ridge (2)", "rotated ridges (8)"
 OF_WARMUP = [
-    ("approximation.map_start.MOST_PRODUCTS", 0, "thin curved ridge (2)"),
+    ("warmup.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
+    ("warmup.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
+    ("warmup.restarts.MOST_POOR", np.inf, "aliases (3)"),
+    ("warmup.restarts.peaks_along_axes", stage_with([]), "aliases (3)"),
+    ("warmup.restarts.rises_to", stage_with(False), RIDGES),
+    ("warmup.restarts.on_one_ridge", stage_with(False), RIDGE),
+    ("warmup.restarts.check_shape", stage_with(None), RIDGE),
+    ("approximation.map_start.MOST_PRODUCTS", 0, RIDGE),
+    ("approximation.map_fit.MOST_TURNS", 0, RIDGES),
     ("warmup.adaptive_importance.MERGE_ROUNDS", (), "two thin shells (2)"),
     ("warmup.adaptive_importance.add_if_better", lambda q, *_: q, "eight schools, centred (10)"),
 ]
@@ -87,16 +106,12 @@ def sampled(name, runs, chains, step="default"):
     return [rb.sample(draws, random_seed=seed, quiet=True, **call) for seed in range(runs)], truth
 
 
-def on_and_off(target, value):
-    return nullcontext(), mock.patch(f"pymc_rb.{target}", value)
-
-
 def estimate_rows(runs):
     remembered = cache(sampled)
     for guard, off, name, step, judged in OF_ESTIMATES:
         count = runs if step == "default" else 4 * runs  # the others' warm-up costs little
         (results, truth), covered, errors = remembered(name, count, 2, step), [], []
-        for context in on_and_off(f"estimation.{guard}", off):
+        for context in nullcontext(), mock.patch(f"pymc_rb.estimation.{guard}", off):
             with context, mock.patch.object(control_fit, "_recent", {}):
                 found = [judged(idata, truth) for idata in results]
             error, mcse = np.ma.masked_invalid(np.concatenate(found, axis=1))
@@ -109,15 +124,25 @@ def estimate_rows(runs):
         yield [*label, *(f"{share:.0f}" for share in covered), f"{errors[1] / errors[0]:.2f}"]
 
 
+def warmup_figures(name, runs):
+    """Return warm-up's mean calls, the least acceptance rate, and the error in sds."""
+    results, truth = sampled(name, runs, 1)
+    records = [idata["sample_stats"] for idata in results]
+    errors = np.ma.masked_invalid([means_and_tails(idata, truth)[0] for idata in results])
+    return rounded(
+        np.mean([record["rb_warmup_evaluations"].max() for record in records]),
+        min(float(record["rb_accepted"].mean()) for record in records),
+        np.sqrt(np.mean(errors**2)),
+    )
+
+
 def warmup_rows(runs):
+    usual = cache(warmup_figures)
     for guard, value, name in OF_WARMUP:
-        calls, least = [], []
-        for context in on_and_off(guard, value):
-            with context:
-                records = [idata["sample_stats"] for idata in sampled(name, runs, 1)[0]]
-            calls.append(np.mean([record["rb_warmup_evaluations"].max() for record in records]))
-            least.append(min(float(record["rb_accepted"].mean()) for record in records))
-        yield [f"`{guard.rpartition('.')[2]}`", name, *rounded(*calls, *least)]
+        on = usual(name, runs)
+        with mock.patch(f"pymc_rb.{guard}", value):
+            off = warmup_figures(name, runs)
+        yield [f"`{guard.rpartition('.')[2]}`", name, *map(" / ".join, zip(on, off, strict=True))]
 
 
 def main():
@@ -131,7 +156,7 @@ def main():
         list(estimate_rows(runs)),
     )
     print_table(
-        ["step", "target", "calls", "without it", "least acceptance", "without it"],
+        ["step", "target", "warm-up calls", "least acceptance", "error, in sds"],
         list(warmup_rows(runs // 2)),
     )
 

@@ -1,6 +1,6 @@
 """What the package costs beyond the density: time and memory, as ratios within one run.
 
-Prints the table of docs/development.md. Name measurements to make only those. Needs Linux.
+docs/development.md has the main rows. Name measurements to make only those. Needs Linux.
 """
 
 import argparse

@@ -24,7 +24,7 @@ from pymc_rb.blas import one_thread
 SPLIT_ABOVE = 0.02  # a loss below this leaves a second map too little to gain
 MISSED = 1.5  # in the log of the posterior over the mixture
 ABANDONED = 10.0  # a fall of the log density at a map's points, that no defensive tail makes up
-LEAST_MASS = 1e-6
+LEAST_MASS = 1e-6  # a lighter map is dropped
 
 
 class FitFailed(ArithmeticError):

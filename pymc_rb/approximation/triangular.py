@@ -26,9 +26,12 @@ MEAN, SCALE = 0, 1
 INPUTS_PER_COORDINATE = 3
 FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
 LARGEST_LOG_SCALE = 10.0
+# The defensive share: its degrees of freedom, and the share and width of each kind.
 FREEDOM = 4
-ALONG, CURVED, STRAIGHT = 0.7, 0.15, 0.15  # the kinds' shares
+ALONG, CURVED, STRAIGHT = 0.7, 0.15, 0.15
 ALONG_WIDTH, CURVED_WIDTH, STRAIGHT_WIDTH = 2.0, 1.25, 1.5
+# About so many coordinates of a draw get a Student t. A share of that chance is spread evenly, and
+# the rest goes to the coordinates that bend others, which suits a funnel.
 COORDINATES_ALONG, EVEN_SHARE, MOST_CHANCE = 2.0, 0.3, 0.6
 
 

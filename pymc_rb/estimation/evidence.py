@@ -26,7 +26,7 @@ from pymc_rb.estimation.methods import MAX_R_HAT, Run
 from pymc_rb.record import Record
 
 QUADRATURE_POINTS = 2**15
-MIN_ESS = 25
+MIN_ESS = 25  # with fewer effective draws, an error bar would mean nothing
 FAR_BELOW = 3.0  # in the log of p / g
 ALWAYS_CUT, LEAST_KEPT = 0.02, 0.05  # shares of g's mass
 _DISCRETE = (

@@ -23,8 +23,8 @@ SWEEPS = 100
 # Far from the mode half of all steps are accepted, so a lower target makes them grow quickly.
 SWEEP_ACCEPTANCE = 0.3
 SWEEP_WIDTH = 2 / math.tan(SWEEP_ACCEPTANCE * math.pi / 2)  # the step there, in Gaussian sds
-COUNT_ACCEPTANCE = 0.4
-SHAPE_GAIN = 6.0
+COUNT_ACCEPTANCE = 0.4  # for a step in one integer
+SHAPE_GAIN = 6.0  # how fast the steps stretch along directions that are accepted more
 SHORTEST_WINDOW = 24
 UNSETTLED = 3.0  # a refit that stretches the proposal this much shows it was far off
 MAX_QUADRATIC_SIZE = 30

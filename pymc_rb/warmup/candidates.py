@@ -15,8 +15,9 @@ from pymc_rb.warmup.space import Space
 
 SHORT_STEP = 0.12  # of the way
 TRIED_OPTIMA = 3  # the nearest ones
-MOST_COMPARED = 400
+MOST_COMPARED = 400  # the highest candidates; the time grows as its square
 # Basins count as Gaussian if, of so many steps, that share rise within this share of the expected.
+# Without that test, narrow modes on the slope of a wide one are missed.
 LEAST_COMPARED, LEAST_GAUSSIAN, MOST_DEVIATION = 30, 0.7, 0.08
 # Along an axis: points for each of a mode's sds in the prior's spread, and the most in all.
 POINTS_PER_SD, MOST_ALONG_AXES = 6, 5000

@@ -18,8 +18,8 @@ def efficiency(log_weight: np.ndarray, log_ratio: np.ndarray) -> float:
 class ImportanceSample:
     """Rows of the pool. `log_sampling` is the log of the number of draws expected per volume.
 
-    Other rows of the pool have no known density, so they say nothing of mass. They still show the
-    posterior's shape, and join the fits.
+    Particles and the points of tail walks have no known density, so they say nothing of mass. They
+    still show the posterior's shape, and join the fits.
     """
 
     def __init__(self, pool: Pool) -> None:

@@ -17,7 +17,7 @@ from pymc_rb.warmup.tempering import temper
 
 FIRST_DRAWS = 128
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
-FLAT_SHARE, FLAT_TRIALS = 0.9, 30
+FLAT_SHARE, FLAT_TRIALS = 0.9, 30  # of prior draws with one likelihood, for it to count as flat
 ROUNDING = 2e-3  # of the log densities that stages see
 FLOOR = -1000.0  # a constant log likelihood below this stands for "impossible"
 PARTICLES = 1000  # 200 lost modes of a periodic signal

@@ -13,6 +13,7 @@ from pymc_rb.warmup.space import Prior, Space
 
 WAYPOINTS = np.array([0.25, 0.5, 0.75])  # a valley need not lie halfway
 VALLEY = 2.0  # a dip in the log density that a walk crosses freely
+# Particles are cut apart at a gap that is GAP times the span of the NEIGHBOURS on either side.
 LEAST_CLUSTER, NEIGHBOURS, GAP = 5, 10, 2.5
 
 

@@ -17,10 +17,10 @@ SPAN = 0.7  # of the differences, in sds
 MOST_SHRINKAGE, MOST_GROWTH = 30.0, 4.0  # of a direction in one step
 STEP_LENGTHS = np.array([0.25, 0.6, 1.0, 2.2])  # tried at once, as multiples of Newton's step
 LONGEST_STEP = 2.0  # in the prior's spread, so that a start stays in its basin
-MOST_CONDITION = 1e9
+MOST_CONDITION = 1e9  # of the directions, for solving with them to keep some digits
 MOST_HESSIAN = 128  # coordinates; it costs d^2 / 2 calls
-FAR_SPAN = 3.0
-RIDGE_STEPS = 10
+FAR_SPAN = 3.0  # in sds: far enough for a ridge to have curved away
+RIDGE_STEPS = 10  # of the ascent to a pass between two optima
 
 
 def ascend(

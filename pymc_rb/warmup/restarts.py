@@ -16,15 +16,18 @@ from pymc_rb.warmup.space import Space
 
 # At an effort of 1, the search ends once this many restarts, and calls for screening, have found
 # nothing new, or else after this many calls per coordinate. A second mode makes a third likely, so
-# each counts for half as much again.
+# each counts for half as much again. Without that multiple, some of several modes are missed.
 QUIET_RESTARTS, QUIET_CALLS, CALLS_PER_COORDINATE = 16, 1500, 400
 PER_MODE, MOST_MULTIPLE = 1.5, 4.0
-LEAST_RESTARTS = 6
+LEAST_RESTARTS = 6  # even in many dimensions, where few would spend the budget
 MOST_CALLS = 30_000  # after which restarts that still find new modes are given up
 MOST_POOR = 12  # distinct optima, from which a population does better
 AT_ONCE = 12  # restarts from a population
 STEPS_BETWEEN_TESTS = 3  # of whether a restart is on the slope of a known optimum
-POPULATION_ROUNDS, MANY_MODES = 2, 30
+POPULATION_ROUNDS, MANY_MODES = (
+    2,
+    30,
+)  # with more modes, and still new ones, there is no end to them
 FRESH_DRAWS = 120  # in each round of restarts
 GLANCED = 32  # prior draws, and variations, after a warm start
 

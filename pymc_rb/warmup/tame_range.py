@@ -11,7 +11,7 @@ from pymc_rb.warmup.space import Space
 
 MODE_REACH = 6.0  # in sds
 LEAST_RATIO = -7.0  # the log of posterior over proposal, at a point that still leads outwards
-LEAST_STRETCH = 1.4
+LEAST_STRETCH = 1.4  # of the range, beyond the farthest such point
 SATURATION = 25.0  # log-odds beyond this round to an end of their interval
 
 

@@ -8,7 +8,7 @@ from pymc_rb.warmup.space import Space
 
 KEPT_ESS = 0.6  # by each step in temperature
 MOST_TEMPERATURES = 150
-ACCEPTANCE = 0.2
+ACCEPTANCE = 0.2  # that the particles' steps are steered to
 
 
 def temper(

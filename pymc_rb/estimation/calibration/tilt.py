@@ -9,7 +9,7 @@ from pymc_rb.estimation.errors.batches import Batches
 
 NEWTON_STEPS = 12
 TOLERANCE = 1e-6  # in standard deviations of G
-KNEE = 0.25
+KNEE = 0.25  # a linear factor this small is on its way to a negative weight
 
 
 def positive(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from pymc_rb.estimation.estimator import Estimator
 MAX_WEIGHT_VARIANCE = 0.08
 """Of the calibration's factor. A function unrelated to G loses less than this in variance."""
 
-RIDGE = 3e-3
+RIDGE = 3e-3  # of each feature's variance
 STRENGTHS_TRIED = 3  # each half the last; with one, heavy tails often fall back to plain averages
 
 

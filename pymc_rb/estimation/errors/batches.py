@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-BLOCKS = 24
+BLOCKS = 24  # of the jackknife
 SHORTEST_BATCH = 4
 MOST_BATCHES = 8192
 LONGEST_STRETCH = 4096  # draws handled at once: bounds memory, and stays in cache

@@ -16,7 +16,7 @@ from pymc_rb.record import MoveKind, Record
 # The error bar holds this many times the pull of the most influential point, as a run with a
 # heavy-tailed r has typically not seen its worst. Sized by simulation, on the benchmarks.
 UNSEEN_FACTOR = 1.5
-ORDINARY_RATIO = 2.0
+ORDINARY_RATIO = 2.0  # a run sees plenty of these, so they need no allowance
 PEAKS = 32  # proposals among which the most influential is sought
 
 

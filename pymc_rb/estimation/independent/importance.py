@@ -23,6 +23,7 @@ from pymc_rb.estimation.independent.control_density import ControlDensity
 from pymc_rb.estimation.xi import is_whole_kernel
 from pymc_rb.record import MoveKind, Record
 
+# Where p is this far above q, proposals are too rare to measure the mass, and the walk does it.
 TRUNCATION = 30.0
 LEAST_PROPOSALS = 20  # in a run, for its acceptance probabilities to be estimated
 FLOOR = 0.03  # added to those, so that no weight is huge
