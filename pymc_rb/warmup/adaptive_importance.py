@@ -85,7 +85,7 @@ class AdaptiveImportance:
     def learn(self) -> Asks[bool]:
         """Run rounds until there is no more to gain. Return whether they refuted the search."""
         try:
-            self._use_particles()
+            self._use_search()
             while not self._has_settled() and len(self.progress) < MOST_ROUNDS:
                 self.pool.stage = Stage.LEARNING
                 yield from self._round()
@@ -97,12 +97,19 @@ class AdaptiveImportance:
             self.findings.limits |= Limit.UNSETTLED | Limit.STILL_GROWING * self._has_grown(3)
         return False
 
-    def _use_particles(self) -> None:
-        """Start from the draws that a tempered population or an earlier result has left."""
-        parts = self.maps.parts()
+    def _use_search(self) -> None:
+        """Let the fits use what the search paid for near the posterior."""
+        x, logp, size, parts = self.pool.x, self.pool.logp, self.space.size, self.maps.parts()
         for index, mode in enumerate(self.findings.modes):
             if mode.particles is not None:
                 parts[index] = self._fitted_to(mode.particles)
+                continue
+            rows = np.flatnonzero(
+                np.abs(logp - mode.logp + size / 2) < size / 2 + 3 * size**0.5 + 2
+            )
+            rows = rows[mode.is_near(x[rows])]
+            rows = rows[:: len(rows) // (2 * base_count(size)) + 1]
+            self.sample.add_others(rows, logp[rows] + math.log(len(rows) + 1), searched=True)
         self.maps = Maps.mixed(parts, np.exp(self.maps.log_weight))
         if (predicted := self.findings.predicted) is not None and len(predicted):
             self.sample.predicted, x, logp = predicted, predicted[:, :-1], predicted[:, -1]

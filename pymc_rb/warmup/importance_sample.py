@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_rb.approximation.importance_weights import normalised, truncated
+from pymc_rb.approximation.importance_weights import kish, normalised, truncated
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.warmup.pool import Pool
+
+# Of the weight in a fit, for the points that the search paid for. Without them the error bar of
+# a funnel's neck is a third wider.
+SEARCH_SHARE = 0.15
 
 
 def efficiency(log_weight: np.ndarray, log_ratio: np.ndarray) -> float:
@@ -18,8 +22,8 @@ def efficiency(log_weight: np.ndarray, log_ratio: np.ndarray) -> float:
 class ImportanceSample:
     """Rows of the pool. `log_sampling` is the log of the number of draws expected per volume.
 
-    Particles and the points of tail walks have no known density, so they say nothing of mass. They
-    still show the posterior's shape, and join the fits.
+    Particles, and the points of restarts and tail walks, have no known density, so they say nothing
+    of mass. They still show the posterior's shape, and join the fits.
     """
 
     def __init__(self, pool: Pool) -> None:
@@ -27,6 +31,7 @@ class ImportanceSample:
         self.rows, self.log_sampling = np.zeros(0, int), np.zeros(0)
         self._others, self._other_sampling = np.zeros(0, int), np.zeros(0)
         self._other_heights = np.zeros(0)  # logp, plus the log of how many such points there are
+        self._searched = np.zeros(0, bool)
         self._log_q: list[tuple[Maps, np.ndarray]] = []  # of the last rivals, which often return
         self.predicted = np.zeros((0, 0))  # as in `Findings`
 
@@ -64,11 +69,12 @@ class ImportanceSample:
         own = math.log(count) + q.logpdf(self._pool.x[self._others])
         self._other_sampling = np.logaddexp(self._other_sampling, own)
 
-    def add_others(self, rows: np.ndarray, heights: np.ndarray) -> None:
+    def add_others(self, rows: np.ndarray, heights: np.ndarray, searched: bool = False) -> None:
         """Add rows that lie about as densely as exp(`heights`) over the evidence."""
         self._others = np.append(self._others, rows)
         self._other_sampling = np.append(self._other_sampling, self._sampling(rows))
         self._other_heights = np.append(self._other_heights, heights)
+        self._searched = np.append(self._searched, np.full(len(rows), searched))
 
     def efficiencies(self, rivals: list[Maps]) -> list[float]:
         """Estimate the share of each q's draws that would be effective."""
@@ -85,7 +91,11 @@ class ImportanceSample:
 
     def all_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws and the other rows, with a `log_sampling` for each."""
-        others = np.logaddexp(self._other_sampling, self._other_heights - self.log_evidence)
+        log_evidence = self.log_evidence
+        others = np.logaddexp(self._other_sampling, self._other_heights - log_evidence)
+        weight = np.exp(self._pool.logp[self._others] - others - log_evidence)[self._searched].sum()
+        share = max(SEARCH_SHARE, 1 - kish(self.truncated) / (1 + self._searched.sum()))
+        others[self._searched] += math.log(max(weight / share, 1.0))
         return np.append(self.rows, self._others), np.append(self.log_sampling, others)
 
     def points(self, least: float) -> Points:
