@@ -23,7 +23,10 @@ def gradient_count(size: int) -> int:
 def promising_axes(points: Points, rng: np.random.Generator) -> Asks[list[np.ndarray]]:
     """Return choices of axes, as roots: the best directions, the model's, and those reordered."""
     (mean, covariance), size = points.moments(), points.x.shape[1]
-    root = np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
+    try:
+        root = np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
+    except np.linalg.LinAlgError:  # one point has all the weight
+        return []
     rows = systematic_resample(np.exp(points.log_weight), gradient_count(size), rng)
     x = points.x[np.unique(rows)]
     logp = yield (x[:, None] + SPAN * np.vstack([np.zeros(size), root.T])).reshape(-1, size)

@@ -46,6 +46,13 @@ def test_the_first_axis_is_the_direction_that_bends_the_others():
     assert np.mean(found) - LIMIT * stats.sem(found) > 1 / 5
 
 
+def test_no_axes_are_tried_when_one_point_has_all_the_weight():
+    rng = np.random.default_rng(0)
+    logp = -100.0 * np.arange(50)
+    points = Points(rng.normal(size=(50, 3)), logp, np.zeros(50), logp)
+    assert answered(promising_axes(points, rng), ridge) == []
+
+
 def test_a_rotated_ridge_is_learnt():
     turn = stats.ortho_group.rvs(6, random_state=0)
     model = potential_model(6, lambda x: ridge(turn @ x, pt.square))
