@@ -44,6 +44,7 @@ EXPLORATORY, DEFENSIVE = 0.6, 0.15
 # Rounds end after two that are GOOD_ENOUGH or one that is EXCELLENT, or once several gain less than
 # the factor PROGRESS; but not while the log evidence rises by GROWTH.
 GOOD_ENOUGH, EXCELLENT, PROGRESS, GROWTH, MOST_ROUNDS = 0.7, 0.86, 1.05, 0.03, 28
+PATIENCE, LONG_PATIENCE = 4, 7  # rounds for a poor q; more if a few points hold its efficiency down
 # So many rounds of growth show a long ridge: Rosenbrock's takes nine or more, and a funnel five at
 # most. Its ends are found slowly, so the evidence must then hold for half of all the rounds.
 CREEPING_ROUNDS = 7
@@ -72,6 +73,7 @@ class AdaptiveImportance:
     progress: list[float] = field(default_factory=list)  # the same, less swayed by a few points
     evidences: list[float] = field(default_factory=list)
     misses_a_tail: bool = False  # as the last round's walks found
+    is_measured: bool = False  # whether any round has had enough effective points
 
     def __post_init__(self) -> None:
         self.sample, (arms, arm_masses) = ImportanceSample(self.pool), self.findings.arms()
@@ -169,6 +171,7 @@ class AdaptiveImportance:
         with fitting():
             self._weigh_maps()
             if effective >= LEAST_EFFECTIVE * max(self.attainable, 0.3):
+                self.is_measured = True
                 self._adopt(judged, walked or rebuilt)
 
     def _improve(self, fit: Callable[[Maps, Points, Effort], Maps]) -> None:
@@ -284,7 +287,7 @@ class AdaptiveImportance:
         return np.argmax([mode.log_density(maps.centre) for mode in self.findings.modes], axis=0)
 
     def _refutes_search(self) -> bool:
-        """Return whether q is failing, and a point lies far above the peaks that restarts found."""
+        """Return whether q is failing, and finds far more height or mass than the restarts did."""
         findings = self.findings
         if not findings.screened or findings.reason or findings.limits & Limit.WARM_START:
             return False  # no restarts have claimed to know the peaks
@@ -293,8 +296,14 @@ class AdaptiveImportance:
         # What the restarts saw and passed over, such as a funnel's neck, had too little mass.
         passed_over = self.pool.logp[self.pool.stages == Stage.RESTARTS]
         peak = passed_over.max(initial=max(mode.logp for mode in findings.modes))
-        surprise = self.pool.logp.max() - peak > VALLEY + self.space.size / 2
-        return bool(surprise and self.progress[-1] < FAILING)
+        size = self.space.size
+        higher = self.pool.logp.max() - peak > VALLEY + size / 2
+        laplace = np.logaddexp.reduce([mode.log_mass for mode in findings.modes])
+        laplace += size / 2 * math.log(2 * math.pi)
+        # Laplace's masses are rough in many dimensions, where q also starts poorly.
+        late = len(self.progress) > LONG_PATIENCE and self.is_measured
+        heavier = late and self.evidences[-1] - laplace > VALLEY
+        return bool((higher or heavier) and self.progress[-1] < FAILING)
 
     def _ends_early(self) -> bool:
         """Return whether this is the last round, with too few draws to have shown a thin tail.
@@ -327,8 +336,10 @@ class AdaptiveImportance:
             return not self._has_grown(1)
         # A poor q has more to gain, and a noisier measure.
         fair = max(efficiencies) > 0.6
-        patience = 2 if fair else 4 + 3 * (max(seen) > 2 * np.median(efficiencies[-3:]))
+        is_uneven = max(seen) > 2 * np.median(efficiencies[-3:])
+        patience = 2 if fair else LONG_PATIENCE if is_uneven else PATIENCE
         stuck = len(seen) > patience and max(seen[-patience:]) < PROGRESS * max(seen[:-patience])
+        stuck |= len(seen) > LONG_PATIENCE and not self.is_measured  # any progress was noise
         good = min(efficiencies[-2:]) > GOOD_ENOUGH or efficiencies[-1] > EXCELLENT
         settled = good or (stuck and (fair or not self.misses_a_tail))
         # A q that creeps along a ridge fits well what it has seen, while the evidence still rises.

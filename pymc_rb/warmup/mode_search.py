@@ -62,7 +62,7 @@ def search(
 def search_again(
     pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float
 ) -> Asks[None]:
-    """Start over with a population, as a point far above all the modes has turned up."""
+    """Start over with a population, as learning has found far more than the modes explain."""
     findings.forget_modes()
     findings.reason, findings.limits = Reason.MANY_OPTIMA, findings.limits | Limit.SEARCH_CUT
     restarts, top = Restarts(pool, space, findings, rng, Candidates(space)), pool.logp.argmax()

@@ -24,10 +24,8 @@ MOST_CALLS = 30_000  # after which restarts that still find new modes are given 
 MOST_POOR = 12  # distinct optima, from which a population does better
 AT_ONCE = 12  # restarts from a population
 STEPS_BETWEEN_TESTS = 3  # of whether a restart is on the slope of a known optimum
-POPULATION_ROUNDS, MANY_MODES = (
-    2,
-    30,
-)  # with more modes, and still new ones, there is no end to them
+POPULATION_ROUNDS = 2
+MANY_MODES = 30  # with more, and still new ones, there is no end to them
 FRESH_DRAWS = 120  # in each round of restarts
 GLANCED = 32  # prior draws, and variations, after a warm start
 

@@ -58,3 +58,12 @@ def test_a_refit_that_goes_wrong_does_not_replace_a_good_proposal(monkeypatch):
     learning = learning_from(density := normal_mixture([[0, 0]], [1], [1]), [[0, 0]], [1])
     answered(learning.learn(), density, learning.pool)
     np.testing.assert_array_equal(learning.findings.proposal.maps.centre, [[0, 0]])
+
+
+def test_much_mass_beyond_the_modes_refutes_the_search_though_no_point_is_higher():
+    def egg_box(x):
+        return 4 * np.cos(30 * x).sum(axis=-1) - np.square(x).sum(axis=-1) / 2
+
+    learning = learning_from(egg_box, [[0, 0]], [1 / 60])
+    learning.findings.screened = 100
+    assert answered(learning.learn(), egg_box, learning.pool)
