@@ -15,6 +15,7 @@ from helpers import (
     errors_of,
     normal_model,
     potential_model,
+    runs_of,
 )
 from scipy import special, stats
 
@@ -76,9 +77,13 @@ def test_a_funnel_whose_scale_comes_last_is_learnt():
     def funnel(x):
         return -(x[-1] ** 2) / 4.5 - 3.5 * x[-1] - (x[:-1] ** 2).sum() * pt.exp(-x[-1]) / 2
 
-    idata = drive(potential_model(8, funnel), tune=1000, chains=2)
+    idata = drive(potential_model(8, funnel), tune=1000, chains=10)
     assert acceptance(idata) > 0.7
-    assert_means(idata, lambda p: p["x"][..., -1] < -3, stats.norm.cdf(-2), 0.004, ["auto"])
+    assert calls_of(idata) / 10 < 20_000  # on the model's own axes, a chain takes over 30,000
+    error, mcse = errors_of(runs_of(idata, 2), lambda p: p["x"][..., -1] < -3, stats.norm.cdf(-2))
+    assert (np.abs(error) < LIMIT * mcse).all()
+    # One draw far up the neck can widen a run's error bar several times, so judge a typical run.
+    assert np.median(mcse) < 0.004
 
 
 @pytest.mark.slow
