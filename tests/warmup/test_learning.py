@@ -1,7 +1,7 @@
 """Each rule of learning the proposal, on a density that needs it."""
 
 import numpy as np
-from helpers import LIMIT, answered, normal_mixture, space_of
+from helpers import LIMIT, answered, normal_mixture, parabola, space_of
 
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.approximation.triangular import Maps
@@ -28,6 +28,12 @@ def test_an_arm_that_a_restart_ended_on_has_a_map_from_the_start():
     density = normal_mixture(centres, sds, [0.9, 0.1])
     learning = learning_from(density, centres, sds, shoulders=1)
     np.testing.assert_allclose(learning.maps.centre, centres)
+
+
+def test_optima_along_one_ridge_end_as_one_map():
+    learning = learning_from(parabola, [[-1, 1], [0, 0], [1, 1]], [0.2] * 3)
+    answered(learning.learn(), parabola, learning.pool)
+    assert len(learning.findings.proposal.maps.parts()) == 1
 
 
 def test_a_light_mode_is_proposed_far_more_often_than_its_mass():
