@@ -69,19 +69,19 @@ class Trial(NamedTuple):
 
 
 SHORT = "log-gamma (2), one chain of 500"
+SCATTERED, RIDGE, RIDGES = "four scattered modes (8)", "thin curved ridge (2)", "rotated ridges (8)"
 OF_ESTIMATES = [
     Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances),
     Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)"),
-    Trial("independent.importance.Importance.unsupported", nowhere, "Student t4 (2)"),
+    Trial("independent.importance.Importance.unsupported", nowhere, RIDGES),
     Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW),
     Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT),
     Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)"),
-    Trial("calibration.weights.STRENGTHS_TRIED", 1, "Cauchy (2)"),
+    Trial("calibration.weights.STRENGTHS_TRIED", 1, RIDGE),
     Trial("calibration.weights.jackknife_error", lambda estimates: 0.0, "Cauchy (2)", "walk"),
     Trial("walk.regression.EXCURSION_FACTOR", 0.0, "Student t4 (2)", "walk", variances),
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),
 ]
-SCATTERED, RIDGE, RIDGES = "four scattered modes (8)", "thin curved ridge (2)", "rotated ridges (8)"
 OF_WARMUP = [
     ("warmup.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
     ("warmup.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
@@ -92,7 +92,7 @@ OF_WARMUP = [
     ("warmup.restarts.check_shape", stage_with(None), RIDGE),
     ("approximation.map_start.MOST_PRODUCTS", 0, RIDGE),
     ("approximation.map_fit.MOST_TURNS", 0, RIDGES),
-    ("warmup.adaptive_importance.MERGE_ROUNDS", (), "two thin shells (2)"),
+    ("warmup.adaptive_importance.MERGE_ROUNDS", (), RIDGE),
     ("warmup.adaptive_importance.add_if_better", lambda q, *_: q, "eight schools, centred (10)"),
 ]
 
