@@ -16,7 +16,7 @@ MAX_WEIGHT_VARIANCE = 0.08
 """Of the calibration's factor. A function unrelated to G loses less than this in variance."""
 
 RIDGE = 3e-3  # of each feature's variance
-STRENGTHS_TRIED = 3  # each half the last; with one, heavy tails often fall back to plain averages
+STRENGTHS_TRIED = 3  # each half the last; with one, more runs fall back to plain averages
 
 
 class ErrorModel(Protocol):
