@@ -83,17 +83,21 @@ OF_ESTIMATES = [
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),
 ]
 OF_WARMUP = [
-    ("warmup.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
-    ("warmup.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
-    ("warmup.restarts.MOST_POOR", np.inf, "aliases (3)"),
-    ("warmup.restarts.peaks_along_axes", stage_with([]), "aliases (3)"),
-    ("warmup.restarts.rises_to", stage_with(False), RIDGES),
-    ("warmup.restarts.on_one_ridge", stage_with(False), RIDGE),
-    ("warmup.restarts.check_shape", stage_with(None), RIDGE),
+    ("warmup.search.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
+    ("warmup.search.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
+    ("warmup.search.restarts.MOST_POOR", np.inf, "aliases (3)"),
+    ("warmup.search.restarts.peaks_along_axes", stage_with([]), "aliases (3)"),
+    ("warmup.search.restarts.rises_to", stage_with(False), RIDGES),
+    ("warmup.search.restarts.on_one_ridge", stage_with(False), RIDGE),
+    ("warmup.search.restarts.check_shape", stage_with(None), RIDGE),
     ("approximation.map_start.MOST_PRODUCTS", 0, RIDGE),
     ("approximation.map_fit.MOST_TURNS", 0, RIDGES),
-    ("warmup.adaptive_importance.MERGE_ROUNDS", (), RIDGE),
-    ("warmup.adaptive_importance.add_if_better", lambda q, *_: q, "eight schools, centred (10)"),
+    ("warmup.learning.adaptive_importance.MERGE_ROUNDS", (), RIDGE),
+    (
+        "warmup.learning.adaptive_importance.add_if_better",
+        lambda q, *_: q,
+        "eight schools, centred (10)",
+    ),
 ]
 
 

@@ -6,7 +6,7 @@ from pymc_rb import old_pickles  # noqa: F401
 from pymc_rb.driver.checkpoint.reading import read_checkpoint
 from pymc_rb.driver.failures import ChainError
 from pymc_rb.driver.sample import sample
-from pymc_rb.model.black_box import black_box
+from pymc_rb.model.black_boxes.op import black_box
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.plots.diagnostics import plot_estimates, plot_running, plot_weights
 from pymc_rb.plots.marginals import plot_forest, plot_posterior

@@ -26,7 +26,7 @@ from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.warmup.pipeline import Pipeline
-from pymc_rb.warmup.quasi_newton import MOST_HESSIAN
+from pymc_rb.warmup.search.laplace import MOST_HESSIAN
 
 # Each combination of categories wants a map of its own. With 8 indicators in a regression, 6% of
 # the learned draws were effective, against 35% with 4.

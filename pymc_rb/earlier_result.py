@@ -12,7 +12,7 @@ from pymc_rb.report import Limit
 from pymc_rb.reporting.arviz_versions import get_group, group_names
 from pymc_rb.reporting.reading import SAMPLE_DIMS, in_draw_order, select_like
 from pymc_rb.reporting.warmup_report import reports_in
-from pymc_rb.warmup.warm_start import Earlier
+from pymc_rb.warmup.search.warm_start import Earlier
 
 MOST_DRAWS = 4000
 

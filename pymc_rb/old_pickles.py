@@ -6,6 +6,7 @@ come back as plain holders of the same fields.
 
 import sys
 from collections import namedtuple
+from importlib import import_module
 from types import ModuleType
 
 _CLASSES: dict[str, dict[str, str | None]] = {
@@ -24,8 +25,17 @@ _CLASSES: dict[str, dict[str, str | None]] = {
     "warmup.learning": {"Learning": None},
 }
 
+
+def _module_named(name: str) -> ModuleType:
+    """Return the module that has this name today, or else an empty one in its place."""
+    try:
+        return import_module(name)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(name, ModuleType(name))
+
+
 for _name, _classes in _CLASSES.items():
-    _module = sys.modules[f"pymc_rb.{_name}"] = ModuleType(f"pymc_rb.{_name}")
+    _module = _module_named(f"pymc_rb.{_name}")
     for _class, _fields in _classes.items():
         _holder = type(_class, (), {}) if _fields is None else namedtuple(_class, _fields)
         _holder.__module__ = _module.__name__

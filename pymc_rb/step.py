@@ -66,7 +66,7 @@ class RBMetropolis(pm.Metropolis):
         independent proposal, which then makes most of the moves. False gives the tuned walk alone.
     explore : bool or float, default True
         If the step owns a whole model, warm-up searches the prior for modes. A number buys that
-        many times the search. False climbs from the given start alone: to save calls where there
+        many times the search. False ascends from the given start alone: to save calls where there
         is one mode, or to keep one labelling of a mixture.
     reject_on : exception class or tuple of them, optional
         Where the density raises one of these, the proposal is rejected. That cuts the region out

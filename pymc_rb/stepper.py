@@ -20,8 +20,8 @@ from pymc_rb.chain.notices import (
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
+from pymc_rb.model.black_boxes.calls import BoxCalls
 from pymc_rb.model.block import Point
-from pymc_rb.model.box_calls import BoxCalls
 from pymc_rb.model.density import point_of
 from pymc_rb.record import Rows
 from pymc_rb.report import in_words

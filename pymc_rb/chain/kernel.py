@@ -12,7 +12,7 @@ import numpy as np
 from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.model.density import RAISED
-from pymc_rb.moves.base import UNDRAWN, UNTAME, Moves
+from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Moves
 
 SWITCH_BELOW = 1e-3
 """Below this survival, indicators replace 1 - alpha, so that k = inf ends. Adds no bias."""
@@ -110,7 +110,7 @@ def try_move(
     if not (hastings > -math.inf and within(limits, y, custom is None and not independent)):
         return 0.0, -math.inf, 0
     logp = moves.logp[index]
-    if logp == UNTAME:
+    if logp == IMPLAUSIBLE:
         return 0.0, -math.inf, 0
     if math.isnan(logp):
         logp = evaluate(density, y)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_rb.model.black_boxes.python_op import PythonOp, answered_by, ones, replaced_by
 from pymc_rb.model.graphs import black_boxes
-from pymc_rb.model.python_op import PythonOp, answered_by, ones, replaced_by
 
 
 class Compiled:

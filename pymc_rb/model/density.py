@@ -15,6 +15,8 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
+from pymc_rb.model.black_boxes.inheritance import Inheritance
+from pymc_rb.model.black_boxes.vectorised import evaluate_together
 from pymc_rb.model.block import Block, Point
 from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.graphs import (
@@ -26,9 +28,7 @@ from pymc_rb.model.graphs import (
     on_black_box,
     raised_in_black_box,
 )
-from pymc_rb.model.inheritance import Inheritance
 from pymc_rb.model.native_density import NativeDensity
-from pymc_rb.model.vectorised import evaluate_together
 
 RAISED = -sys.float_info.max
 """Stands for the log density where it raised one of `reject_on`, so that these can be counted."""

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_rb.model.block import Block, Limits
 
 JOINT, PAIR = -1, -2
-UNTAME = np.inf
+IMPLAUSIBLE = np.inf
 """As a move's `logp`: reject it without a call."""
 
 UNDRAWN = -1

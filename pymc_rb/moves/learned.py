@@ -14,7 +14,7 @@ from pymc_rb.approximation.angles import turned
 from pymc_rb.approximation.triangular import Maps, log_densities
 from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
-from pymc_rb.moves.base import UNDRAWN, UNTAME, Batch
+from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch
 from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.walk_tuning import TunedWalk
 from pymc_rb.record import MoveKind
@@ -97,7 +97,7 @@ class LearnedMove(TunedWalk):
             points, which = proposal.maps.draw_labelled(rng, len(rows))
             moves.step[rows], moves.kind[rows] = turned(points, -proposal.turn), MoveKind.LEARNED
             moves.log_q[rows] = proposal.maps.logpdf(points)
-            moves.logp[rows[~proposal.contains(points)]] = UNTAME
+            moves.logp[rows[~proposal.contains(points)]] = IMPLAUSIBLE
             batch.noise[rows], batch.target[rows] = np.nan, proposal.mode[which]
 
     def batch_size(self, tuned: Learned | Scales) -> int:

@@ -14,14 +14,15 @@ from pymc_rb.approximation.angles import turned
 from pymc_rb.blas import one_thread
 from pymc_rb.model.block import Limits
 from pymc_rb.report import Limit, Report, Stage
-from pymc_rb.warmup.adaptive_importance import AdaptiveImportance
-from pymc_rb.warmup.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.mode_search import measure_modes, measure_noise, search, search_again
-from pymc_rb.warmup.modes import labels_of, spread_over_cells
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
+from pymc_rb.warmup.modes import labels_of
 from pymc_rb.warmup.pool import Asks, Pool, rounded_logp, within
+from pymc_rb.warmup.search.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
+from pymc_rb.warmup.search.clusters import spread_over_cells
+from pymc_rb.warmup.search.stages import measure_modes, measure_noise, search, search_again
+from pymc_rb.warmup.search.warm_start import Earlier, revisit
 from pymc_rb.warmup.space import Prior, Space
-from pymc_rb.warmup.warm_start import Earlier, revisit
 
 Evaluate = Callable[[np.ndarray, bool], np.ndarray]
 """From points, and whether to put up with exceptions, to log densities: NaN where it raised."""

@@ -1,4 +1,4 @@
-"""What warm-up knows before any call: the prior's draws, its scale, and which values are tame."""
+"""What warm-up knows before any call: the prior's draws, its scale and its plausible range."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 BANK = 400  # prior draws from which the scales are read
-TAME = 2.6  # times the distance to the 2.5% or 97.5% quantile: 5 sds of a normal prior
+REACH = 2.6  # times the distance to the 2.5% or 97.5% quantile: 5 sds of a normal prior
 LOG_ODDS = np.linspace(-5, 5, 9)
 
 
@@ -58,20 +58,10 @@ class Space:
             spare[0] = rows[count:]
             return rows[:count]
 
-        ends = (
-            centre + sign * TAME * np.maximum(abs(end - centre), scale)
-            for sign, end in ((-1, low), (1, high))
-        )
-        return cls(
-            prior,
-            draw,
-            centre,
-            scale,
-            next(ends),
-            next(ends),
-            np.quantile(bank, special.expit(LOG_ODDS), axis=0),
-            np.minimum(0.15 * scale, step),
-        )
+        low = centre - REACH * np.maximum(centre - low, scale)
+        high = centre + REACH * np.maximum(high - centre, scale)
+        quantiles = np.quantile(bank, special.expit(LOG_ODDS), axis=0)
+        return cls(prior, draw, centre, scale, low, high, quantiles, np.minimum(0.15 * scale, step))
 
     def around(self, x: np.ndarray, rng: np.random.Generator) -> "Space":
         """Return a space whose draws keep near x."""
@@ -98,7 +88,7 @@ class Space:
         return np.where(self.prior.whole & (not self.prior.dequantised), np.round(points), points)
 
     def within_reach(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the range for a step from x: the tame one, or further if x has been led there."""
+        """Return the range for a step from x: the plausible one, or more if x lies beyond that."""
         beyond = x + 0.5 * (x - self.centre)
         return np.minimum(self.low, beyond), np.maximum(self.high, beyond)
 

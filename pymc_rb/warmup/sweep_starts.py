@@ -1,4 +1,4 @@
-"""Restarts for a model with many discrete elements, which only sweeps can climb.
+"""Restarts for a model with many discrete elements, where only sweeps can find a mode.
 
 The first tuning draws are shared among the given start and a few draws of the prior. The chain
 then goes on from wherever it was highest.

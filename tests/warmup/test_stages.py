@@ -13,8 +13,8 @@ from pymc_rb.report import Limit, Reason, Report
 from pymc_rb.warmup.modes import Mode, clusters_of
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 from pymc_rb.warmup.pool import Pool, together
-from pymc_rb.warmup.quasi_newton import ascend, laplace
-from pymc_rb.warmup.tempering import temper
+from pymc_rb.warmup.search.quasi_newton import ascend, laplace
+from pymc_rb.warmup.search.tempering import temper
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 NO_LIMITS = Limits(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))

@@ -6,14 +6,15 @@ import numpy as np
 
 from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
 from pymc_rb.report import Limit, Reason, Stage
-from pymc_rb.warmup.candidates import Candidates
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.modes import Mode, clusters_of, important, mode_of
+from pymc_rb.warmup.modes import Mode, important
 from pymc_rb.warmup.pool import Asks, Pool, together
-from pymc_rb.warmup.quasi_newton import laplace
-from pymc_rb.warmup.restarts import Restarts
+from pymc_rb.warmup.search.candidates import Candidates
+from pymc_rb.warmup.search.clusters import clusters_of, mode_of
+from pymc_rb.warmup.search.laplace import laplace
+from pymc_rb.warmup.search.restarts import Restarts
+from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
-from pymc_rb.warmup.tempering import temper
 
 FIRST_DRAWS = 128
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen

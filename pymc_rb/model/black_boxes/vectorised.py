@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.model.python_op import PythonOp, answered_by, ones
+from pymc_rb.model.black_boxes.python_op import PythonOp, answered_by, ones
 
 
 class _Point:

@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_means, function_model, run
 
 import pymc_rb as rb
-from pymc_rb.model.box_memory import Memory
+from pymc_rb.model.black_boxes.memory import Memory
 
 
 @pytest.mark.slow

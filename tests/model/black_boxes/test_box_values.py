@@ -18,7 +18,7 @@ from hypothesis.extra import numpy as arrays
 from pytensor.compile import ops
 
 import pymc_rb as rb
-from pymc_rb.model.box_results import as_output
+from pymc_rb.model.black_boxes.results import as_output
 
 UNITS = pint.UnitRegistry()
 GAP = np.ma.masked_values([1.0, -99.0], -99)

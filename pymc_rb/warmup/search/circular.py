@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_rb.approximation.angles import best_turn, turned
-from pymc_rb.warmup.candidates import Candidates
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.modes import clusters_of, mode_of
 from pymc_rb.warmup.pool import Asks, Pool
-from pymc_rb.warmup.restarts import Restarts
+from pymc_rb.warmup.search.candidates import Candidates
+from pymc_rb.warmup.search.clusters import clusters_of, mode_of
+from pymc_rb.warmup.search.restarts import Restarts
 from pymc_rb.warmup.space import Prior, Space
 
 DRAWS_PER_MODE = 200  # of its Gaussian, which cost no calls

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_rb.report import Reason, Stage
-from pymc_rb.warmup.candidates import Candidates, peaks_along_axes, variations
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import VALLEY, Mode, important, joined, labels_of, rises_to
 from pymc_rb.warmup.pool import Asks, Pool, together
-from pymc_rb.warmup.quasi_newton import ascend, check_shape, on_one_ridge
+from pymc_rb.warmup.search.candidates import Candidates, peaks_along_axes, variations
+from pymc_rb.warmup.search.laplace import check_shape
+from pymc_rb.warmup.search.quasi_newton import ascend, on_one_ridge
 from pymc_rb.warmup.space import Space
 
 # At an effort of 1, the search ends once this many restarts, and calls for screening, have found

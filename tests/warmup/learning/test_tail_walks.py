@@ -10,10 +10,10 @@ import pymc_rb as rb
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.warmup import handover
-from pymc_rb.warmup.adaptive_importance import AdaptiveImportance
-from pymc_rb.warmup.importance_sample import ImportanceSample
+from pymc_rb.warmup.learning.importance_sample import ImportanceSample
+from pymc_rb.warmup.learning.rounds import Rounds
+from pymc_rb.warmup.learning.tail_walks import walk_into_tails
 from pymc_rb.warmup.pool import Pool
-from pymc_rb.warmup.tail_walks import walk_into_tails
 
 BULK = stats.multivariate_normal(np.zeros(3))
 ARM_CENTRE, ARM_SD, ARM_MASS = np.array([5.0, 1, 1]), np.array([2, 0.4, 0.4]), 0.04
@@ -100,6 +100,6 @@ def test_learning_for_a_first_answer_still_looks_for_a_thin_tail(monkeypatch):
 
     monkeypatch.setattr(handover, "moves_for", noting)
     usual = np.array([log_missed(seed) for seed in range(80)])
-    monkeypatch.setattr(AdaptiveImportance, "_ends_early", lambda self: False)
+    monkeypatch.setattr(Rounds, "end_early", lambda *_: False)
     gain = np.array([log_missed(seed) for seed in range(80)]) - usual
     assert gain.mean() > LIMIT * stats.sem(gain)

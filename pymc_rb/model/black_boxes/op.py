@@ -13,10 +13,10 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_rb.model.box_arguments import Arguments, copy_unless_large
-from pymc_rb.model.box_memory import Memory
-from pymc_rb.model.box_results import as_output, as_outputs
-from pymc_rb.model.python_op import PythonOp
+from pymc_rb.model.black_boxes.arguments import Arguments, copy_unless_large
+from pymc_rb.model.black_boxes.memory import Memory
+from pymc_rb.model.black_boxes.python_op import PythonOp
+from pymc_rb.model.black_boxes.results import as_output, as_outputs
 
 BATCH_TOLERANCE = 1e-3  # single precision may sum a batch in another order than one point
 _NEEDS_TO_WRITE = re.compile("read-?only|writ(e?able)", re.IGNORECASE)

@@ -5,13 +5,13 @@ import pytest
 from helpers import answered, normal_mixture, parabola, space_of
 
 from pymc_rb.report import Reason
-from pymc_rb.warmup.candidates import Candidates, variations
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.mode_search import search_again
 from pymc_rb.warmup.modes import Mode, labels_of
 from pymc_rb.warmup.pool import Pool
-from pymc_rb.warmup.quasi_newton import ascend
-from pymc_rb.warmup.restarts import Restarts
+from pymc_rb.warmup.search.candidates import Candidates, variations
+from pymc_rb.warmup.search.quasi_newton import ascend
+from pymc_rb.warmup.search.restarts import Restarts
+from pymc_rb.warmup.search.stages import search_again
 
 
 class Search(Restarts):

@@ -21,9 +21,9 @@ import pymc_rb as rb
 from pymc_rb.model.block import Block
 from pymc_rb.model.prior import ModelPrior
 from pymc_rb.report import Reason, Stage
-from pymc_rb.warmup.candidates import peaks_along_axes
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
+from pymc_rb.warmup.search.candidates import peaks_along_axes
 from pymc_rb.warmup.space import Space
 
 
@@ -89,7 +89,7 @@ def test_a_start_of_zero_density_is_left_for_a_prior_draw():
     assert_means(drive(model), "x", 0.925, 0.003)
 
 
-def test_a_long_collinear_ridge_is_climbed():
+def test_a_long_collinear_ridge_is_ascended():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(400, 1)) + 0.01 * rng.normal(size=(400, 12))
     y = design @ rng.normal(0, 30, 12) + 0.05 * rng.normal(size=400)

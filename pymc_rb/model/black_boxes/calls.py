@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pymc_rb.model.black_box import Call
+from pymc_rb.model.black_boxes.op import Call
 
 
 class BoxCalls:

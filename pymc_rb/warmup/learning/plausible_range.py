@@ -19,10 +19,8 @@ def around_modes(space: Space, modes: list[Mode]) -> tuple[np.ndarray, np.ndarra
     """Return the range before anything is drawn."""
     tops = np.array([mode.x for mode in modes])
     reach = MODE_REACH * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
-    low, high = (
-        np.minimum((tops - reach).min(0), space.low),
-        np.maximum((tops + reach).max(0), space.high),
-    )
+    low = np.minimum((tops - reach).min(0), space.low)
+    high = np.maximum((tops + reach).max(0), space.high)
     return _unsaturated(space, low, high, tops)
 
 
@@ -30,10 +28,8 @@ def widened(
     space: Space, low: np.ndarray, high: np.ndarray, x: np.ndarray, log_ratio: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a range that also goes beyond importance samples, the more so for a heavy tail."""
-    x, weights = (
-        x[log_ratio > LEAST_RATIO],
-        np.exp(np.minimum(log_ratio[log_ratio > LEAST_RATIO], 2)),
-    )
+    leading = log_ratio > LEAST_RATIO
+    x, weights = x[leading], np.exp(np.minimum(log_ratio[leading], 2))
     if not len(x):
         return low, high
     lower, middle, upper = np.quantile(
@@ -41,9 +37,8 @@ def widened(
     )
     ends = []
     for far, near in ((x.min(axis=0), lower), (x.max(axis=0), upper)):
-        heaviness = np.abs(far - middle) / (
-            2 * np.maximum(np.abs(near - middle), (upper - lower) / 4) + 1e-300
-        )
+        usual = np.maximum(np.abs(near - middle), (upper - lower) / 4)
+        heaviness = np.abs(far - middle) / (2 * usual + 1e-300)
         ends.append(middle + (far - middle) * np.clip(heaviness, LEAST_STRETCH, 100))
     return _unsaturated(space, np.minimum(low, ends[0]), np.maximum(high, ends[1]), x)
 

@@ -1,4 +1,4 @@
-"""Rosenbrock's density: a thin, curved ridge that learning has to creep along."""
+"""Rosenbrock's density: a thin, curved ridge that learning follows round by round."""
 
 import numpy as np
 import pymc as pm
@@ -8,7 +8,7 @@ from helpers import drive, normal_model, reports_of
 import pymc_rb as rb
 from pymc_rb.approximation.mixture_fit import FitFailed
 from pymc_rb.report import Limit
-from pymc_rb.warmup import adaptive_importance
+from pymc_rb.warmup.learning import adaptive_importance
 
 SIZE, HALF_WIDTH = 10, 5
 

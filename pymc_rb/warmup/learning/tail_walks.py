@@ -12,7 +12,7 @@ import numpy as np
 from pymc_rb.approximation.importance_weights import kish, normalised
 from pymc_rb.model.noise import most_luck
 from pymc_rb.moves.learned import LearnedProposal
-from pymc_rb.warmup.importance_sample import ImportanceSample
+from pymc_rb.warmup.learning.importance_sample import ImportanceSample
 from pymc_rb.warmup.pool import Asks, Pool
 
 WALKS, STEPS, MOST_STEPS = 16, 10, 60  # side by side; they go on while they still find more

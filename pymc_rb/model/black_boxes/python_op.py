@@ -18,7 +18,7 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import get_numba_type, numba_funcify, numba_njit
 
-from pymc_rb.model.box_results import refuse_masked
+from pymc_rb.model.black_boxes.results import refuse_masked
 
 _ops: weakref.WeakValueDictionary[int, "PythonOp"] = weakref.WeakValueDictionary()
 _numbers, _thread = itertools.count(), threading.local()

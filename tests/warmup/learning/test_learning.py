@@ -5,9 +5,9 @@ from helpers import LIMIT, answered, normal_mixture, parabola, space_of
 
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.approximation.triangular import Maps
-from pymc_rb.warmup import adaptive_importance
-from pymc_rb.warmup.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.findings import Findings
+from pymc_rb.warmup.learning import adaptive_importance
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pool import Pool
 

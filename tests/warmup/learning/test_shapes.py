@@ -21,7 +21,7 @@ from scipy import special, stats
 
 import pymc_rb as rb
 from pymc_rb.approximation.points import Points
-from pymc_rb.warmup.axes import promising_axes
+from pymc_rb.warmup.learning.axes import promising_axes
 
 
 def acceptance(idata):
@@ -67,7 +67,7 @@ def test_learning_goes_on_after_a_fit_breaks_down(monkeypatch):
     def broken(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("pymc_rb.warmup.adaptive_importance.merge_if_as_good", broken)
+    monkeypatch.setattr("pymc_rb.warmup.learning.adaptive_importance.merge_if_as_good", broken)
     idata = drive(potential_model(2, lambda x: ridge(x, pt.square)), tune=1000, chains=1)
     assert acceptance(idata) > 0.7
 

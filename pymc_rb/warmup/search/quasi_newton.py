@@ -1,4 +1,4 @@
-"""Ascending to a mode on finite differences, and measuring the curvature there.
+"""Ascending to a mode, or to the pass between two, on finite differences.
 
 This is BFGS on conjugate directions, which are rescaled by their second differences at each step.
 Differences thus always span most of an sd, so that float32 arithmetic or a solver's
@@ -18,8 +18,6 @@ MOST_SHRINKAGE, MOST_GROWTH = 30.0, 4.0  # of a direction in one step
 STEP_LENGTHS = np.array([0.25, 0.6, 1.0, 2.2])  # tried at once, as multiples of Newton's step
 LONGEST_STEP = 2.0  # in the prior's spread, so that a start stays in its basin
 MOST_CONDITION = 1e9  # of the directions, for solving with them to keep some digits
-MOST_HESSIAN = 128  # coordinates; it costs d^2 / 2 calls
-FAR_SPAN = 3.0  # in sds: far enough for a ridge to have curved away
 RIDGE_STEPS = 10  # of the ascent to a pass between two optima
 
 
@@ -56,10 +54,10 @@ def ascend(
         expected = float(slope @ slope) / 2
         if measured and expected < 0.1 + size / 40:
             return Mode(x, logp, root, here.regular)
-        if not _is_sound(root):
+        if not is_sound(root):
             break
 
-        direction = _tamed(root @ slope, x, space)
+        direction = _shortened(root @ slope, x, space)
         trials = x + STEP_LENGTHS[:, None] * direction
         values = yield trials
         trials, values = np.concatenate([trials, probes]), np.append(values, heights)
@@ -92,12 +90,12 @@ def _differences(
     level = np.abs(rises).reshape(2, -1).max(axis=0) < 0.5
     return (
         slope,
-        np.where(level, stretch, np.minimum(stretch, np.maximum(_room(root, x, space), 1))),
+        np.where(level, stretch, np.minimum(stretch, np.maximum(room_to_grow(root, x, space), 1))),
         walled,
     )
 
 
-def _room(root: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
+def room_to_grow(root: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
     """Return the factor by which each column could grow, and stay within the prior's spread."""
     reach = np.maximum(space.scale, 0.3 * np.abs(x - space.centre))
     return 1 / np.abs(root / reach[:, None]).max(axis=0)
@@ -113,20 +111,20 @@ def _updated(
     turned = root @ np.linalg.qr(np.column_stack([s, np.eye(len(s))]))[0]
     turned -= np.outer(step, change @ turned) / curvature
     turned[:, 0] = step / curvature**0.5
-    allowed = min(_room(root, x, space).min(), 1.0)
-    turned *= np.minimum(_room(turned, x, space) / allowed, 1.0)
-    return turned if _is_sound(turned) else root
+    allowed = min(room_to_grow(root, x, space).min(), 1.0)
+    turned *= np.minimum(room_to_grow(turned, x, space) / allowed, 1.0)
+    return turned if is_sound(turned) else root
 
 
-def _tamed(direction: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
-    """Shorten a direction until its longest trial is near and tame."""
+def _shortened(direction: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
+    """Shorten a direction until its longest trial is near, and plausible under the prior."""
     low, high = space.within_reach(x)
     room = np.where(direction > 0, high - x, x - low)
     room = np.minimum(room, np.maximum(LONGEST_STEP * space.scale, np.abs(x - space.centre)))
     return direction / max(STEP_LENGTHS[-1] * np.max(np.abs(direction) / room), 1.0)
 
 
-def _is_sound(root: np.ndarray) -> bool:
+def is_sound(root: np.ndarray) -> bool:
     """Return whether directions are still apart and finite, unlike on an improper ridge."""
     lengths = np.linalg.norm(root, axis=1, keepdims=True)
     return bool(1e-100 < lengths.min() <= lengths.max() < 1e100) and (
@@ -156,52 +154,3 @@ def on_one_ridge(first: Mode, second: Mode, floor: float, space: Space) -> Asks[
         except StopIteration as end:
             return bool(end.value.logp > floor)
         values = (yield points) - np.square((points - middle) @ normal / 0.03) / 2
-
-
-def check_shape(mode: Mode) -> Asks[None]:
-    """Mark a mode as irregular if, further out, a direction is far from Gaussian on both sides."""
-    logp = yield mode.x + FAR_SPAN * np.concatenate([mode.root.T, -mode.root.T])
-    drops = (mode.logp - logp).reshape(2, -1) / (FAR_SPAN**2 / 2)
-    mode.regular &= bool(drops.min() > 0.1 and drops.min(axis=0).max() < 4)
-
-
-def laplace(mode: Mode, space: Space) -> Asks[Mode]:
-    """Return a mode with its whole curvature measured. That may show that the ascent must go on."""
-    size = space.size
-    for _ in range(5 if 1 < size <= MOST_HESSIAN else 0):
-        axes, (i, j) = SPAN * mode.root.T, np.tril_indices(size, -1)
-        rises = (yield mode.x + np.concatenate([axes, -axes, axes[i] + axes[j]])) - mode.logp
-        if not rises.min() > -1e3:
-            break
-        up, down, across = np.split(rises, [size, 2 * size])
-        curvature = np.diag(-(up + down))
-        curvature[i, j] = up[i] + up[j] - across
-        values, vectors = np.linalg.eigh(curvature / SPAN**2)
-        # Third derivatives can make a curvature seem negative, which gives no length.
-        turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.01))
-        root, slope = mode.root @ turn, (up - down) / (2 * SPAN) @ turn
-        root *= np.minimum(
-            np.maximum(_room(root, mode.x, space), 1 / np.linalg.norm(turn, axis=0)), 1
-        )
-        if not _is_sound(root):
-            break
-        before, mode = mode, Mode(mode.x, mode.logp, root, mode.regular)
-        if np.abs(values).min() > 0.1 and values.min() > 0 and slope @ slope < 1 + size / 5:
-            return (yield from _centred(mode, slope))
-        mode = yield from ascend(mode, space)
-        if mode.log_mass < before.log_mass + 1:
-            return mode if mode.regular else before
-    return mode
-
-
-def _centred(mode: Mode, slope: np.ndarray) -> Asks[Mode]:
-    """Take Newton's step, if it is over an sd long and gains about what the curvature promises.
-
-    In many dimensions an ascent ends a few sds from the top, and a Gaussian that is s sds off
-    keeps only exp(-s^2) of its draws' worth.
-    """
-    if not mode.regular or (promised := slope @ slope / 2) < 0.5:
-        return mode
-    top = mode.x + mode.root @ slope
-    (logp,) = yield top[None]
-    return Mode(top, float(logp), mode.root) if logp > mode.logp + promised / 2 else mode

@@ -8,11 +8,12 @@ from pymc_rb.approximation.gaussian import coefficient_count
 from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.approximation.map_terms import base_count
 from pymc_rb.report import Stage
-from pymc_rb.warmup.candidates import Candidates
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.modes import clusters_of, important, mode_of
+from pymc_rb.warmup.modes import important
 from pymc_rb.warmup.pool import Asks, Pool
-from pymc_rb.warmup.restarts import Restarts
+from pymc_rb.warmup.search.candidates import Candidates
+from pymc_rb.warmup.search.clusters import clusters_of, mode_of
+from pymc_rb.warmup.search.restarts import Restarts
 from pymc_rb.warmup.space import Space
 
 POINTS_PER_PARAMETER, LEAST_POINTS = 2.2, 60  # of each mode, to be evaluated again

@@ -1,0 +1,1 @@
+"""The second half of warm-up: learning a proposal. Start at `adaptive_importance`."""
