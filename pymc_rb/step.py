@@ -11,9 +11,11 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 
 from pymc_rb import arguments
+from pymc_rb.assembly import pipeline_for, sampler_for
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.model.block import Point
 from pymc_rb.model.density import Density
+from pymc_rb.moves.from_arguments import move_for
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.stepper import ChainState, Stepper
 
@@ -60,7 +62,6 @@ class RBMetropolis(pm.Metropolis):
         As for `pm.Metropolis`. With a mode other than Numba's the kernel runs interpreted.
     blocked : bool, default True
         Must be True: xi needs one joint proposal per draw.
-
     learn_proposal : bool, default True
         If the step owns a whole model with at most a few discrete elements, warm-up fits an
         independent proposal, which then makes most of the moves. False gives the tuned walk alone.
@@ -128,10 +129,10 @@ class RBMetropolis(pm.Metropolis):
         model = pm.modelcontext(model)
         point = initial_point or model.initial_point()
         block = arguments.block_of(vars, model, point)
-        move = arguments.move(block, proposal, S, proposal_dist, scaling, tune, tune_interval)
+        move = move_for(block, proposal, S, proposal_dist, scaling, tune, tune_interval)
         density = Density(block, point, compile_kwargs, reject_on)
-        pipeline = arguments.pipeline(move, proposal_dist, effort, learn_proposal, warm_start)
-        sampler = arguments.sampler(density, move, k, bool(control_variate), pipeline)
+        pipeline = pipeline_for(move, proposal_dist, effort, learn_proposal, warm_start)
+        sampler = sampler_for(density, move, k, bool(control_variate), pipeline)
         sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.
         ArrayStepShared.__init__(self, block.variables, {}, blocked=True, rng=rng)

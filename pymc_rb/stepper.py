@@ -115,9 +115,8 @@ class Stepper:
         elif not set(changed).isdisjoint(sampler.block.names):
             state.chain.beside, state.ready = True, []
             self._say_beside()
-            fractions = state.chain.x - sampler.block.floored(
-                state.chain.x
-            )  # which others never see
+            # Under a learned proposal an integer has a fraction, which other steps never see.
+            fractions = state.chain.x - sampler.block.floored(state.chain.x)
             sampler.place(state.chain, sampler.block.flatten(point) + fractions)
         elif changed:
             sampler.place(state.chain, state.chain.x)

@@ -49,26 +49,15 @@ class MapAtPoints:
         v = scaled - shift
         radius = np.sqrt(1 + v * v)
         a = np.copysign(np.log(np.abs(v) + radius), v)
-        up, down = (
-            np.exp(np.clip(r * a, -LARGEST_EXPONENT, LARGEST_EXPONENT)) for r in (right, -left)
-        )
+        up = np.exp(np.clip(right * a, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        down = np.exp(np.clip(-left * a, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         z = (up - 1) * (0.5 / right) - (down - 1) * (0.5 / left)
         square, far = (z * z).sum(axis=0, dtype=float), size + 6 * math.sqrt(size) + 12
         pull = far / np.maximum(square, far)
         self.log_q = (np.log((up + down) / radius) - s).sum(axis=0, dtype=float)
         self.log_q -= 0.5 * (pull * square - far * np.log(pull))
-        self._steps = (
-            right,
-            left,
-            shrink,
-            scaled,
-            v,
-            radius,
-            a,
-            up,
-            down,
-            z * pull.astype(np.float32),
-        )
+        z = z * pull.astype(np.float32)
+        self._steps = right, left, shrink, scaled, v, radius, a, up, down, z  # for `slopes`
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -106,11 +95,8 @@ def _means_and_log_scales(
 ) -> np.ndarray:
     out = np.zeros((2, len(inputs) // 3, inputs.shape[1]), np.float32)
     for j, coefficient in enumerate(coefficients.astype(np.float32)):
-        row, first, second = (
-            out[listed[j, 1], listed[j, 0]],
-            inputs[listed[j, 2]],
-            inputs[listed[j, 3]],
-        )
+        row = out[listed[j, 1], listed[j, 0]]
+        first, second = inputs[listed[j, 2]], inputs[listed[j, 3]]
         for t in range(len(row)):
             row[t] += coefficient * first[t] * second[t]
     return out

@@ -90,9 +90,12 @@ class Maps(NamedTuple):
 
     def with_root(self, root: np.ndarray) -> "Maps":
         """Return a single map on other axes: x = centre + root u."""
-        whiten, log_whitening = np.linalg.inv(root), -np.linalg.slogdet(root)[1]
-        arrays = (np.array([array]) for array in (root, whiten, log_whitening))
-        return self._replace(root=next(arrays), whiten=next(arrays), log_whitening=next(arrays))
+        whiten, log_det = np.linalg.inv(root), np.linalg.slogdet(root)[1]
+        return self._replace(
+            root=np.array([root]),
+            whiten=np.array([whiten]),
+            log_whitening=np.array([-log_det]),
+        )
 
     def defended(self, share: float) -> "Maps":
         """Return the maps with that share of heavy tails.
@@ -221,17 +224,14 @@ def log_densities(maps: Maps, points: np.ndarray) -> np.ndarray:
                 set_inputs(inputs, i, u[i])
                 v = (u[i] - m) * math.exp(-s) - shape[k, i, 0]
                 z, slope = warp(v, rates[k, i, 1], rates[k, i, 2])
-                log_slope, slopes, zz, uu = (
-                    log_slope - s,
-                    slopes * slope,
-                    zz + z * z,
-                    uu + u[i] ** 2,
-                )
+                log_slope -= s
+                slopes *= slope
+                zz += z * z
+                uu += u[i] ** 2
                 if defensive > 0:
                     near = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-                    far = along_peak / math.sqrt(1 + z * z / (FREEDOM * ALONG_WIDTH**2)) ** (
-                        FREEDOM + 1
-                    )
+                    spread = math.sqrt(1 + z * z / (FREEDOM * ALONG_WIDTH**2))
+                    far = along_peak / spread ** (FREEDOM + 1)
                     densities *= (1 - chance[k, i]) * near + chance[k, i] * far
                 if i == size - 1 or not (1e-50 < slopes < 1e50 and densities > 1e-50):
                     log_slope, along = log_slope + math.log(slopes), along + math.log(densities)

@@ -135,6 +135,11 @@ class Sampler:
             rows = standing_rows(chain, count)
             drawn = rows["position"]
         else:
+            if not chain.main.left:
+                # Between batches, so that it does not matter how the chain is cut into calls.
+                if tuning or chain.beside:
+                    self._probe_noise(chain)
+                self._refill_main(chain)
             drawn, rows = self._draw(chain, count, tuning)
         if calls is not None:
             rows["evaluations"], chain.unrecorded_evaluations = np.array([calls()]), 0
@@ -163,6 +168,13 @@ class Sampler:
         if findings.modes and isinstance(chain.tuned, Scales):
             chain.tuning.go_on_from(chain.tuned)
 
+    def advance_warmup(self, chain: Chain, warmup: Warmup) -> int:
+        """Evaluate a warm-up's next batch, and return its size."""
+        calls = warmup.advance(partial(self.evaluate, chain))
+        if warmup.findings.reason and chain.report is None:  # the user is told of tempering at once
+            chain.report = warmup.report(chain.limits).vector()
+        return calls
+
     def _warm_up(self, chain: Chain, warmup: Warmup, count: int) -> int:
         """Spend a tuning draw's calls; return 1 plus the idle draws after it, up to `count`."""
         warmup.resume(cast(Pipeline, self.pipeline))
@@ -171,9 +183,7 @@ class Sampler:
         grant = self.grant
         chain.credit += grant
         while chain.credit > 0 and warmup.request is not None:
-            chain.credit -= warmup.advance(partial(self.evaluate, chain))
-        if warmup.findings.reason and chain.report is None:  # for the user to be told now
-            chain.report = warmup.report(chain.limits).vector()
+            chain.credit -= self.advance_warmup(chain, warmup)
         if warmup.request is None and warmup.findings.proposal is None:
             self.take_over(chain, warmup)
             chain.warmup = None  # the remaining draws tune the walk
@@ -219,16 +229,12 @@ class Sampler:
         points = moves.step[(moves.kind != 0) & np.isnan(moves.logp) & (moves.log_q < np.inf)]
         self.density.expect(points[chain.limits.contain(points)])
 
-    def probe_noise(self, chain: Chain, age: int) -> None:
-        """Measure the density's noise, if that is due at this age."""
-        chain.unrecorded_evaluations += chain.noise.probe(self.density, chain.x, chain.logp, age)
+    def _probe_noise(self, chain: Chain) -> None:
+        """Measure the density's noise, if that is due after so many moves."""
+        calls = chain.noise.probe(self.density, chain.x, chain.logp, chain.moves)
+        chain.unrecorded_evaluations += calls
 
     def _draw(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
-        if not chain.main.left:
-            # Between batches, so that the time does not depend on how the chain is cut into calls.
-            if tuning or chain.beside:
-                self.probe_noise(chain, chain.moves)
-            self._refill_main(chain)
         count = min(count, chain.main.left // chain.stride)
         ahead, batch = chain.main.ahead(chain.main.left), chain.main.ahead(count * chain.stride)
         path = self._walk(chain, batch)

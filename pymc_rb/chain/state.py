@@ -40,8 +40,8 @@ class Chain(DataClassState):
     limits: Limits
     main: Stream
     extra: Stream  # feeds xi and alpha0, so that they never change the draws
-    tuned: Any
-    tuning: Any
+    tuned: Any  # what its move has learnt; only that kind of move reads it
+    tuning: Any  # the move's adaptation, until tuning ends
     moved: np.ndarray
     seed: int
     warmup: Warmup | None = None  # until tuning ends
@@ -58,9 +58,9 @@ class Chain(DataClassState):
     unrecorded_evaluations: int = 0
     warmup_evaluations: int = 0
     raised: int = 0  # proposals rejected by `reject_on`, warm-up included
-    stride: int = 1
-    carry: np.ndarray = field(default_factory=lambda: np.zeros(4))
-    lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    stride: int = 1  # moves per draw
+    carry: np.ndarray = field(default_factory=lambda: np.zeros(4))  # see `kernel.weigh`
+    lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # moves yet to be tuned on
 
     @property
     def paid_ahead(self) -> int:

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,6 @@ class SweepSampler(Sampler):
 
     has_xi = False
 
-    def __post_init__(self) -> None:
-        slots = np.empty(self.block.size, int)
-        slots[self.move.integers] = self.move.first_integer + np.arange(len(self.move.integers))
-        vars(self)["_slots"] = [(name, at, slots[at]) for name, at in _recorded(self.block)]
-
     @property
     def calls_per_tuning_draw(self) -> int:
         """The calls of a sweep."""
@@ -66,10 +62,8 @@ class SweepSampler(Sampler):
         """Compile or load the kernel now, so that forked workers need not each do so."""
         if self.runs_compiled:
             limits = self.block.limits()
-            none = self.move.draw(np.random.default_rng(0), 1, self.move.untuned(), limits).part(
-                0, 0
-            )
-            self._run_sweeps(limits, none, np.zeros(self.block.size), 0.0)
+            one = self.move.draw(np.random.default_rng(0), 1, self.move.untuned(), limits)
+            self._run_sweeps(limits, one.part(0, 0), np.zeros(self.block.size), 0.0)
 
     def begin_warmup(self, chain: Chain) -> None:
         """Have the first tuning draws try other starts."""
@@ -80,10 +74,6 @@ class SweepSampler(Sampler):
         """Do nothing, as every move depends on the one before."""
 
     def _draw(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
-        if not chain.main.left:
-            if tuning or chain.beside:
-                self.probe_noise(chain, chain.moves)
-            self._refill_main(chain)
         start, starts = chain.x, chain.sweep_starts
         swept = self._sweep(chain, 1 if starts else min(count, chain.main.left))
         if starts is not None:
@@ -140,15 +130,21 @@ class SweepSampler(Sampler):
             sweep_kernel.sweep(self.density, self.groups, *arguments)
             return out
         table = self.density.table
-        tables = np.zeros(
-            (len(self.groups), max([len(table), *(len(g.table) for g in self.groups)])), np.int64
-        )
+        width = max([len(table), *(len(group.table) for group in self.groups)])
+        tables = np.zeros((len(self.groups), width), np.int64)
         for row, group in zip(tables, self.groups, strict=True):
             row[: len(group.table)] = group.table
         with suppress(native.DensityRaised):
             native.sweep(table, tables, *arguments)
             return out
         self.density.raise_failure()
+
+    @cached_property
+    def _slots(self) -> list[tuple[str, slice, np.ndarray]]:
+        """Each recorded variable's name, its coordinates, and their moves' places in a sweep."""
+        slots = np.empty(self.block.size, int)
+        slots[self.move.integers] = self.move.first_integer + np.arange(len(self.move.integers))
+        return [(name, where, slots[where]) for name, where in _recorded(self.block)]
 
     def _rows(self, swept: Swept, start: np.ndarray) -> Rows:
         count, position = len(swept.logp), swept.position
@@ -165,16 +161,13 @@ class SweepSampler(Sampler):
             **dict.fromkeys(("proposal_logp", "log_q", "proposal_log_q"), unknown),
             **Weights.unit(count)._asdict(),
         }
-        for name, where, slots in vars(self)["_slots"]:
+        for name, where, slots in self._slots:
             log_ratio, values = swept.log_ratio[:, slots], position[:, where]
             offset = swept.other[:, slots] - values
             known = np.isfinite(log_ratio) & (np.abs(offset) < 2**31)
             chance = special.expit(np.where(swept.accepted[:, slots], -log_ratio, log_ratio))
-            columns = (
-                (offset * known).astype(np.int32),
-                np.where(known, chance, 0).astype(np.float32),
-            )
-            rows |= dict(
-                zip(record.element_fields(name), (*columns, record.checksum(values)), strict=True)
-            )
+            offset_field, chance_field, check_field = record.element_fields(name)
+            rows[offset_field] = (offset * known).astype(np.int32)
+            rows[chance_field] = np.where(known, chance, 0).astype(np.float32)
+            rows[check_field] = record.checksum(values)
         return rows

@@ -48,6 +48,11 @@ class WorkerDied(RuntimeError):
 class OutOfCalls(RuntimeError):
     """A chain has used up its share of `max_calls`."""
 
+    def __init__(
+        self, message: str = "max_calls ran out before there were any draws. Allow more."
+    ) -> None:
+        super().__init__(message)
+
 
 class Halted(BaseException):
     """The whole run is ending. No Exception, so that warm-up cannot take it for a solver's."""

@@ -5,7 +5,7 @@ Independent proposals give it as the mean of r: see `importance`. A walk gives i
     1 / Z = E[g / p] over the posterior
 
 for any normalised g that has no mass where p has none. Here g is fitted to the other half of the
-run, and cut to a region in which no recorded proposal found p much below it.
+run, and restricted to a region in which no recorded proposal found p much below it.
 """
 
 import math
@@ -22,13 +22,13 @@ from pymc_rb.estimation.independent.control_density import (
 from pymc_rb.estimation.independent.control_fit import fit_density, points_for_fit
 from pymc_rb.estimation.independent.controls import UNSEEN_FACTOR
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance
-from pymc_rb.estimation.methods import MAX_R_HAT, Run
+from pymc_rb.estimation.methods import SEPARATE_R_HAT, Run
 from pymc_rb.record import Record
 
 QUADRATURE_POINTS = 2**15
-MIN_ESS = 25  # with fewer effective draws, an error bar would mean nothing
+LEAST_ESS = 25  # with fewer effective draws, an error bar would mean nothing
 FAR_BELOW = 3.0  # in the log of p / g
-ALWAYS_CUT, LEAST_KEPT = 0.02, 0.05  # shares of g's mass
+ALWAYS_TRIMMED, LEAST_KEPT = 0.02, 0.05  # shares of g's mass
 _DISCRETE = (
     "its discrete variables moved without a learned proposal. Sum them out, by hand or with "
     "pymc-extras, or propose them with an IndependentProposal."
@@ -61,7 +61,7 @@ def log_evidence(run: Run) -> Evidence:
     compared, run = run.stages[int(run.negligible.any())], run.stages[-1]
     r_hat = np.fmax.reduce(np.append(compared.mixing.r_hat, run.mixing.r_hat))
     ess = np.fmin.reduce(run.mixing.ess)
-    if not (r_hat <= MAX_R_HAT and ess >= MIN_ESS):
+    if not (r_hat <= SEPARATE_R_HAT and ess >= LEAST_ESS):
         raise refusal(
             f"the chains have not mixed (R-hat {r_hat:.3g}, effective sample size {ess:.0f}). Tune "
             "and sample for longer."
@@ -104,13 +104,13 @@ def _reciprocal(record: Record) -> Evidence:
         raise refusal(_DISCRETE)
     if size > MOST_COORDINATES:
         raise refusal(f"a walk in over {MOST_COORDINATES} dimensions does not pin it down.")
-    log_terms, cut_error = np.empty(record.logp.shape), 0.0
+    log_terms, mass_variance = np.empty(record.logp.shape), 0.0
     halves = slice(draws // 2), slice(draws // 2, None)
     try:
         with fitting():
             for own, other in (halves, halves[::-1]):
                 log_terms[:, own], variance = _log_terms(record, own, other)
-                cut_error += variance / 4
+                mass_variance += variance / 4
     except FitFailed:
         raise refusal(
             "the walk's draws are too few or too irregular to fit a density inside them. Take "
@@ -118,7 +118,7 @@ def _reciprocal(record: Record) -> Evidence:
         ) from None
     level = log_terms.max()
     terms = np.exp(log_terms - level)
-    mcse = math.sqrt(float(standard_error(terms) / terms.mean()) ** 2 + cut_error)
+    mcse = math.sqrt(float(standard_error(terms) / terms.mean()) ** 2 + mass_variance)
     return Evidence(-level - math.log(terms.mean()), mcse, "reciprocal importance sampling")
 
 
@@ -135,7 +135,7 @@ def _log_terms(record: Record, own: slice, other: slice) -> tuple[np.ndarray, fl
     points, weights = points_under(g, QUADRATURE_POINTS, 0)
     heights, log_g_y = g.logpdf(points), g.logpdf(y)
     far_below = logp_y - log_g_y < np.median(logp_x - g.logpdf(x)) - FAR_BELOW
-    floor = log_g_y[far_below].max(initial=np.quantile(heights, ALWAYS_CUT))
+    floor = log_g_y[far_below].max(initial=np.quantile(heights, ALWAYS_TRIMMED))
     low, high = x.min(axis=0), x.max(axis=0)  # no proposal shows the end of an angle's range
 
     def kept(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -147,6 +147,5 @@ def _log_terms(record: Record, own: slice, other: slice) -> tuple[np.ndarray, fl
     draws = record.position[:, own].reshape(-1, size)
     log_g = g.logpdf(draws)
     log_g = np.where(kept(draws, log_g), log_g - math.log(mass), -np.inf)
-    return log_g.reshape(len(record.logp), -1) - record.logp[:, own], (1 - mass) / mass / len(
-        points
-    )
+    variance = (1 - mass) / mass / len(points)
+    return log_g.reshape(len(record.logp), -1) - record.logp[:, own], variance

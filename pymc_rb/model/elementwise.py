@@ -13,7 +13,7 @@ from pymc_rb.model.graphs import of_flat_vector
 from pymc_rb.model.independence import elementwise_logp
 from pymc_rb.model.native_density import NativeDensity
 
-LEAST_ELEMENTS = 8  # fewer do not repay compiling another function
+LEAST_IN_GROUP = 8  # fewer do not repay compiling another function
 
 
 class Elementwise:
@@ -55,7 +55,7 @@ def add_elementwise(density: Density) -> list[Elementwise]:
     """Return a function for each discrete variable that has one. `density` keeps them current."""
     block = density.block
     for variable, shape, where in zip(block.variables, block.shapes, block.slices, strict=True):
-        suitable = math.prod(shape) >= LEAST_ELEMENTS and block.kinds[where][0] in (
+        suitable = math.prod(shape) >= LEAST_IN_GROUP and block.kinds[where][0] in (
             Kind.COUNT,
             Kind.LABEL,
         )

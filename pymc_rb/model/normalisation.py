@@ -61,5 +61,5 @@ def _keeps_mass(model: Any, rv: Any, used: Any) -> bool:
     if used is None:
         return default is None or transform_name(default) in _OPTIONAL
     # An interval's ends are functions, which only their code can tell apart.
-    ends = (getattr(getattr(t, "args_fn", None), "__code__", None) for t in (used, default))
-    return type(used) is type(default) and next(ends) is next(ends)
+    ends = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (used, default)]
+    return type(used) is type(default) and ends[0] is ends[1]

@@ -19,8 +19,8 @@ from pymc_rb.plots.axes import (
 from pymc_rb.plots.elements import Elements
 from pymc_rb.reporting.arviz_versions import default_labeller
 from pymc_rb.reporting.draws import Draws, select_variables, whole_posterior
+from pymc_rb.reporting.layout import credible_interval
 from pymc_rb.reporting.reliability import warn_if_unreliable
-from pymc_rb.reporting.summary import credible_interval
 
 RUNNING_POINTS = 8
 
@@ -94,10 +94,8 @@ def plot_running(
     """
     reach = _reach(ci_prob, ci_kind, hdi_prob)
     draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
-    elements, names = (
-        Elements(draws, labeller, method, MAX_PANELS, circ_var_names),
-        list(dict.fromkeys(["plain", method])),
-    )
+    elements = Elements(draws, labeller, method, MAX_PANELS, circ_var_names)
+    names = list(dict.fromkeys(["plain", method]))
     references, axes = elements.references(ref_val), titled_axes(elements.labels, ax, figsize)
     lengths = np.unique(
         np.ceil(np.linspace(0, draws.run.shape[1], RUNNING_POINTS + 1)[1:]).astype(int)

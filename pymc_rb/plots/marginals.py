@@ -17,8 +17,8 @@ from pymc_rb.plots.axes import (
 from pymc_rb.plots.elements import Elements
 from pymc_rb.reporting.digits import to_resolution
 from pymc_rb.reporting.draws import Draws, select_variables
+from pymc_rb.reporting.layout import credible_interval
 from pymc_rb.reporting.reliability import warn_if_unreliable
-from pymc_rb.reporting.summary import credible_interval
 
 MAX_ROWS = 400
 

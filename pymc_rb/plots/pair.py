@@ -11,8 +11,8 @@ from pymc_rb.plots.axes import REFERENCE, library, text_options, write_ticks_in_
 from pymc_rb.plots.elements import Elements
 from pymc_rb.plots.marginals import draw_density, visible_range
 from pymc_rb.reporting.draws import Draws, select_variables
+from pymc_rb.reporting.layout import credible_interval
 from pymc_rb.reporting.reliability import warn_if_unreliable
-from pymc_rb.reporting.summary import credible_interval
 
 MAX_ELEMENTS = 20
 BINS = 80
@@ -44,10 +44,8 @@ def plot_pair(
     """
     kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
     draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
-    elements, corner = (
-        Elements(draws, labeller, method, MAX_ELEMENTS, circ_var_names),
-        library("corner"),
-    )
+    elements = Elements(draws, labeller, method, MAX_ELEMENTS, circ_var_names)
+    corner = library("corner")
     samples, references = elements.samples(), elements.references(ref_val)
     whole = [values.dtype.kind != "f" for values in elements.series]
     ranges = list(map(_range, samples, whole, references))

@@ -10,7 +10,7 @@ from pymc_rb.estimation import statistics
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import METHODS
 from pymc_rb.reporting.arviz_versions import get_group, set_estimates, set_group
-from pymc_rb.reporting.draws import Columns, Draws, without_draws
+from pymc_rb.reporting.draws import Columns, Draws, numeric_draws, without_draws
 from pymc_rb.reporting.reading import SAMPLE_DIMS, in_draw_order, require_record
 from pymc_rb.reporting.reliability import warn_if_unreliable
 
@@ -40,18 +40,12 @@ def add_estimates(idata: Any) -> tuple[Draws, dict[Any, Columns]]:
     """Do `attach`'s work without its warnings; return the draws and their plain estimates."""
     require_record(idata)
     posterior = in_draw_order(get_group(idata, "posterior"), "The posterior")
-    numeric = [
-        name
-        for name, variable in posterior.data_vars.items()
-        if variable.dtype.kind in "biuf" and set(SAMPLE_DIMS) <= set(variable.dims)
-    ]
-    draws = Draws(idata, posterior[numeric])
+    draws = Draws(idata, posterior[list(numeric_draws(posterior))])
     results = {"auto": draws.evaluate("auto", _compute, _NUMBERS)}
     default_weight = draws.per_draw(draws.estimator("auto").weights, DEFAULT_WEIGHT)
     attrs = draws.attrs
-    if (
-        len(draws.used) == 1 and draws.run.useful is draws.run and attrs["method"] in METHODS
-    ):  # as that method would give
+    # With one set of weights on all chains, "auto" has given what its method would.
+    if len(draws.used) == 1 and draws.run.useful is draws.run and attrs["method"] in METHODS:
         results[attrs["method"]] = results["auto"]
     if draws.run.swept:
         results |= dict.fromkeys(METHODS[1:], results["auto"])
@@ -73,7 +67,13 @@ def add_estimates(idata: Any) -> tuple[Draws, dict[Any, Columns]]:
 
 def _compute(estimator: Estimator, h: np.ndarray) -> Columns:
     mean, sd = statistics.mean_and_sd(estimator, h)
-    return dict(zip(_STATISTICS, (*mean[:2], *sd[:2], mean.ess), strict=False))
+    return {
+        "mean": mean.estimate,
+        "mcse_mean": mean.mcse,
+        "sd": sd.estimate,
+        "mcse_sd": sd.mcse,
+        "ess_mean": mean.ess,
+    }
 
 
 def _estimates(

@@ -68,6 +68,15 @@ def element_labels(variable: xr.DataArray, labeller: Any = None) -> list[str]:
     ]
 
 
+def numeric_draws(data: xr.Dataset) -> dict[Any, xr.DataArray]:
+    """Return the variables that hold real numbers or booleans for each chain and draw."""
+    return {
+        name: variable
+        for name, variable in data.data_vars.items()
+        if variable.dtype.kind in "biuf" and set(reading.SAMPLE_DIMS) <= set(variable.dims)
+    }
+
+
 def series_of(variable: xr.DataArray) -> np.ndarray:
     """Return a variable's elements as an array (series, chain, draw), without copying."""
     if variable.dtype.kind not in "biuf":
@@ -228,14 +237,13 @@ def _posterior_like(idata: Any, other: xr.Dataset) -> xr.Dataset:
 def _check_same_run(posterior: xr.Dataset, run: Run) -> None:
     """Refuse a posterior that moves where the record shows a rejection."""
     contradicted = False
-    for variable in posterior.data_vars.values():
-        if variable.dtype.kind in "biuf" and set(reading.SAMPLE_DIMS) <= set(variable.dims):
-            h = series_of(variable.isel(draw=slice(200)))[:8].astype(np.float64)
-            h = h[np.isfinite(h).all(axis=(1, 2))]
-            changes = run.changes_while_held(h[np.ptp(h, axis=(1, 2)) > 0])
-            if not changes.all():
-                return
-            contradicted |= bool(changes.any())
+    for variable in numeric_draws(posterior).values():
+        h = series_of(variable.isel(draw=slice(200)))[:8].astype(np.float64)
+        h = h[np.isfinite(h).all(axis=(1, 2))]
+        changes = run.changes_while_held(h[np.ptp(h, axis=(1, 2)) > 0])
+        if not changes.all():
+            return
+        contradicted |= bool(changes.any())
     if contradicted:
         raise ValueError(
             "These draws do not line up with the record: the posterior moves where sample_stats "

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pymc_rb.reporting import reading
-from pymc_rb.reporting.draws import Draws, element_labels, series_of
+from pymc_rb.reporting.draws import Draws, element_labels, numeric_draws, series_of
 
 COMPARED_DRAWS = 200
 
@@ -57,9 +56,7 @@ def coordinate_label(draws: Draws, index: int) -> str:
 
 
 def _series(data: xr.Dataset) -> Iterator[tuple[xr.DataArray, np.ndarray]]:
-    for variable in data.data_vars.values():
-        if variable.dtype.kind in "biuf" and set(reading.SAMPLE_DIMS) <= set(variable.dims):
-            yield variable, series_of(variable)
+    return ((variable, series_of(variable)) for variable in numeric_draws(data).values())
 
 
 def _standard_ranks(series: np.ndarray) -> np.ndarray:

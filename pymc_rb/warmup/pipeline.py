@@ -27,8 +27,7 @@ from pymc_rb.warmup.space import Prior, Space
 Evaluate = Callable[[np.ndarray, bool], np.ndarray]
 """From points, and whether to put up with exceptions, to log densities: NaN where it raised."""
 
-
-SEARCH_SHARE = 0.6  # of a limit on calls; a proposal is worth more than the rest of a search
+SHARE_FOR_SEARCH = 0.6  # of a limit on calls; a proposal is worth more than the rest of a search
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,8 @@ class Pipeline:
         if self.earlier is not None:
             pool.turn_by(turn_for(self.earlier.x, self.prior.circular))
         space = self._space(pool, rng)
-        if (yield from within(SEARCH_SHARE * most, pool, self._find(pool, space, findings, rng))):
+        finding = self._find(pool, space, findings, rng)
+        if (yield from within(SHARE_FOR_SEARCH * most, pool, finding)):
             findings.limits &= ~Limit.SEARCH_CUT
         findings.limits |= Limit.LEARNING_CUT
         if (yield from within(most, pool, self._learn(pool, space, findings, rng))):

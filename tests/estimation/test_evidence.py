@@ -110,7 +110,7 @@ def test_refusals_give_their_reason(idata, monkeypatch):
         with pytest.raises(ValueError, match=reason):
             rb.log_evidence(result)
     # R-hat of so few draws is a matter of luck, and would often refuse first.
-    monkeypatch.setattr("pymc_rb.estimation.evidence.MAX_R_HAT", np.inf)
-    monkeypatch.setattr("pymc_rb.estimation.evidence.MIN_ESS", 0)
+    monkeypatch.setattr("pymc_rb.estimation.evidence.SEPARATE_R_HAT", np.inf)
+    monkeypatch.setattr("pymc_rb.estimation.evidence.LEAST_ESS", 0)
     with pytest.raises(ValueError, match="too few"):
         rb.log_evidence(idata.isel(draw=slice(8)))

@@ -40,9 +40,7 @@ class _Lane:
     paid: PaidDensity
     slow: bool
     deaths: int = 0
-    on_probation: int = (
-        0  # segments whose calls still go singly, to find the call that kills workers
-    )
+    on_probation: int = 0  # segments whose calls go singly, to find the one that kills workers
 
 
 class Scheduler:

@@ -107,7 +107,7 @@ def _end_by_budget(goal: Goal, storage: Storage, scheduler: Scheduler, draws: in
     if any(not isinstance(error, OutOfCalls) for error in failures.values()):
         return
     if not draws:
-        failures[0] = OutOfCalls("max_calls ran out before there were any draws. Allow more.")
+        failures[0] = OutOfCalls()
         return
     failures.clear()
     storage.draws = draws

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -161,9 +160,7 @@ class Job:
         assert chain is not None and chain.warmup is not None
         sampler.resume(chain)
         while chain.warmup.request is not None:
-            chain.warmup.advance(partial(sampler.evaluate, chain))
-            if chain.warmup.findings.reason and chain.report is None:  # for the user to be told now
-                chain.report = chain.warmup.report(chain.limits).vector()
+            sampler.advance_warmup(chain, chain.warmup)
             if paid is not None:
                 paid.keep_only(chain.x, 1)
             if time.perf_counter() > deadline or (paid is not None and paid.misplaced):

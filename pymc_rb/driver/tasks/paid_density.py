@@ -117,7 +117,7 @@ class PaidDensity:
 
     def _charge(self) -> None:
         if self.left < 1:
-            raise OutOfCalls("max_calls ran out before there were any draws. Allow more.")
+            raise OutOfCalls()
         self.left -= 1
 
     def _pay(self, x: np.ndarray) -> tuple[int | None, Evaluation]:

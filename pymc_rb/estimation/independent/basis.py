@@ -37,8 +37,9 @@ class SplineBasis:
         levels = np.append([0.05, 0.5, 0.95], special.ndtr(scores))
         low, centre, high, *knots = np.quantile(rows[:, coordinates], levels, axis=0)
         scale = np.where(high > low, (high - low) / 3.3, np.ptp(rows[:, coordinates], axis=0))
-        reach = (np.maximum(OUTERMOST * gap, 4 * scale) for gap in (centre - low, high - centre))
-        ends = centre - next(reach), centre + next(reach)
+        below = np.maximum(OUTERMOST * (centre - low), 4 * scale)
+        above = np.maximum(OUTERMOST * (high - centre), 4 * scale)
+        ends = centre - below, centre + above
         knots = (np.clip([ends[0], *knots, ends[1]], *ends) - centre) / scale
         spare = room - size * (inner + 1)
         squares = np.diag_indices(size * (spare >= size))

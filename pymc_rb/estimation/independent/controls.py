@@ -47,9 +47,8 @@ class ImportanceControls:
             self._wg[block] += g @ w
             self._wgg[block] += rooted @ rooted.T
             centre += g @ left[at] / left.sum()
-            right, controlled = (
-                importance.share[at] * x for x in (importance.excess[at], importance.coefficient)
-            )
+            right = importance.share[at] * importance.excess[at]
+            controlled = importance.share[at] * importance.coefficient
             g *= left[at]
             g -= features(record.proposal[at]) * right
             self.batch_controls[:, where] = np.add.reduceat(g, starts, axis=1)
@@ -97,10 +96,8 @@ class ImportanceControls:
 
     def _means_under_g(self) -> tuple[np.ndarray, np.ndarray]:
         """Return G's mean over both folds, and rows whose squares add up to its variance."""
-        control_density, coefficient = (
-            self._importance.control_density,
-            self._importance.coefficient,
-        )
+        control_density = self._importance.control_density
+        coefficient = self._importance.coefficient
         if control_density is None:
             return np.zeros(self.count), np.zeros((0, self.count))
         share = self._importance.share

@@ -1,6 +1,6 @@
 """G: the functions of position whose means calibration corrects.
 
-Each has a closed-form mean under any Gaussian, which the Gaussian needs.
+Each has a closed-form mean under any Gaussian, which `gaussian_control` needs.
 """
 
 from dataclasses import dataclass

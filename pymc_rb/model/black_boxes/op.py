@@ -171,9 +171,9 @@ class VectorisedCall(Call):
         """A sum that lacks its `axis` mixes the points, and may still give the right shape."""
         alone = self._compute(inputs)
         pairs = zip(alone, in_batch, strict=True)
-        if not all(np.allclose(*pair, BATCH_TOLERANCE, BATCH_TOLERANCE) for pair in pairs) and all(
-            map(np.array_equal, alone, self._compute(inputs))  # or else it is only noisy
-        ):
+        agree = all(np.allclose(*pair, BATCH_TOLERANCE, BATCH_TOLERANCE) for pair in pairs)
+        # A function that does not even repeat its own value is only noisy.
+        if not agree and all(map(np.array_equal, alone, self._compute(inputs))):
             self._mixes_points = True
         self._compared = True
 
