@@ -6,24 +6,41 @@ Prints the tables of docs/development.md.
 import argparse
 import logging
 import warnings
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import rugged
 import targets
 from accuracy import CASES, Case, scores
-from scipy import stats
+from scipy import special, stats
 from tables import print_table, rounded
 
 import pymc_rb as rb
-from pymc_rb.estimation.independent import control_fit
+from pymc_rb.approximation.triangular import Maps
+from pymc_rb.estimation.independent import control_density, control_fit
 
 
 def nowhere(importance, size):
     return np.zeros((0, size)), np.zeros(0)
+
+
+@contextmanager
+def missing_the_tails():
+    """Make the learned proposal far too narrow, with no control density to make up for that."""
+
+    def narrowed(maps, share):
+        parts = [part.with_root(0.4 * part.root[0]) for part in maps.parts()]
+        return Maps.mixed(parts, np.exp(maps.log_weight))
+
+    with (
+        mock.patch.object(Maps, "defended", narrowed),
+        mock.patch.object(control_density, "MOST_COORDINATES", 0),
+    ):
+        yield
 
 
 def stage_with(result):
@@ -46,9 +63,29 @@ def variances(idata, truth):
     return np.array([result["estimate"] - truth["sd"] ** 2, result["mcse"]])
 
 
-NARROW = "nine narrow modes (5)"
+def ripples(idata, truth):
+    """A function that no feature of calibration resembles. Its mean is 0 on a symmetric target."""
+    result = rb.expectation(idata, np.sin(20 * idata["posterior"]["x"]))
+    return np.array([result["estimate"], result["mcse"]])
+
+
+def rastrigin():
+    """A peak at every whole number, and a few that hold nearly all of the mass."""
+    grid, rng = np.linspace(-5, 5, 100_001), np.random.default_rng(0)
+
+    def log_likelihood(x):
+        return 10 * np.cos(2 * np.pi * x) - 2 * x**2
+
+    draws = rng.choice(grid, (rugged.DRAWS, 4), p=special.softmax(log_likelihood(grid)))
+    return rugged.in_cube(5, lambda x: log_likelihood(x).sum(), draws)
+
+
+NARROW, MISSED = "nine narrow modes (5)", "normal (1), tails missed"
 TARGETS = CASES | {
     "normal (1)": Case(partial(targets.normal, 1), 1000, chains=1),
+    MISSED: Case(partial(targets.normal, 1), chains=2),
+    "normal (8), 400 draws": Case(partial(targets.normal, 8), 400),
+    "Rastrigin (4)": Case(rastrigin, 1000),
     NARROW: replace(CASES[NARROW], draws=400),
 }
 STEPS = {
@@ -72,6 +109,7 @@ SHORT = "log-gamma (2), one chain of 500"
 SCATTERED, RIDGE, RIDGES = "four scattered modes (8)", "thin curved ridge (2)", "rotated ridges (8)"
 OF_ESTIMATES = [
     Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances),
+    Trial("independent.importance.TRUNCATION", 1e100, MISSED, judged=variances),
     Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)"),
     Trial("independent.importance.Importance.unsupported", nowhere, RIDGES),
     Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW),
@@ -81,11 +119,14 @@ OF_ESTIMATES = [
     Trial("calibration.weights.jackknife_error", lambda estimates: 0.0, "Cauchy (2)", "walk"),
     Trial("walk.regression.EXCURSION_FACTOR", 0.0, "Student t4 (2)", "walk", variances),
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),
+    Trial(
+        "calibration.weights.MAX_WEIGHT_VARIANCE", np.inf, "normal (8), 400 draws", "walk", ripples
+    ),
 ]
 OF_WARMUP = [
     ("warmup.search.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
     ("warmup.search.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
-    ("warmup.search.restarts.MOST_POOR", np.inf, "aliases (3)"),
+    ("warmup.search.restarts.MOST_POOR", np.inf, "Rastrigin (4)"),
     ("warmup.search.restarts.peaks_along_axes", stage_with([]), "aliases (3)"),
     ("warmup.search.restarts.rises_to", stage_with(False), RIDGES),
     ("warmup.search.restarts.on_one_ridge", stage_with(False), RIDGE),
@@ -114,17 +155,18 @@ def estimate_rows(runs):
     remembered = cache(sampled)
     for guard, off, name, step, judged in OF_ESTIMATES:
         count = runs if step == "default" else 4 * runs  # the others' warm-up costs little
-        (results, truth), covered, errors = remembered(name, count, 2, step), [], []
+        spoiled, covered, errors = missing_the_tails if name == MISSED else nullcontext, [], []
+        with spoiled():
+            results, truth = remembered(name, count, 2, step)
         for context in nullcontext(), mock.patch(f"pymc_rb.estimation.{guard}", off):
-            with context, mock.patch.object(control_fit, "_recent", {}):
+            with spoiled(), context, mock.patch.object(control_fit, "_recent", {}):
                 found = [judged(idata, truth) for idata in results]
             error, mcse = np.ma.masked_invalid(np.concatenate(found, axis=1))
             covered.append(100 * np.mean(np.abs(error) <= 1.96 * mcse))
             errors.append(np.sqrt(np.mean(error**2)))
-        label = (
-            f"`{guard.rpartition('.')[2]}`",
-            name + f", {step}" * (step != "default") + ", variances" * (judged is variances),
-        )
+        target = name + f", {step}" * (step != "default")
+        target += f", {judged.__name__}" * (judged is not means_and_tails)
+        label = f"`{guard.rpartition('.')[2]}`", target
         yield [*label, *(f"{share:.0f}" for share in covered), f"{errors[1] / errors[0]:.2f}"]
 
 

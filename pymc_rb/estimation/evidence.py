@@ -22,10 +22,11 @@ from pymc_rb.estimation.independent.control_density import (
 from pymc_rb.estimation.independent.control_fit import fit_density, points_for_fit
 from pymc_rb.estimation.independent.controls import UNSEEN_FACTOR
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance
-from pymc_rb.estimation.methods import SEPARATE_R_HAT, Run
+from pymc_rb.estimation.methods import Run
 from pymc_rb.record import Record
 
 QUADRATURE_POINTS = 2**15
+SEPARATE_R_HAT = 1.3  # beyond it the chains are in separate modes, and each has its own evidence
 LEAST_ESS = 25  # with fewer effective draws, an error bar would mean nothing
 FAR_BELOW = 3.0  # in the log of p / g
 ALWAYS_TRIMMED, LEAST_KEPT = 0.02, 0.05  # shares of g's mass

@@ -24,7 +24,6 @@ from pymc_rb.record import TUNING, Record
 
 METHODS = ("plain", "rb", "rb_cv", "calibrated")
 
-SEPARATE_R_HAT = 1.3  # beyond it chains are in separate modes, so the controls' means are not zero
 MIN_DRAWS_PER_CHAIN = 16
 _SWEPT = "each discrete element averaged over the two values that its move compared"
 _HOLDING = "each accepted value weighted by the time that the chain was expected to hold it"
@@ -217,11 +216,9 @@ class Run:
         return found
 
     def _auto(self, fresh_noise: bool) -> Estimator:
-        """Calibrate where that is safe. Elsewhere average plainly, as xi gains nothing there."""
+        """Calibrate the useful chains, or stratify them if they know different modes."""
         if self.useful is not self:
             return OnSomeChains(self.useful._auto(fresh_noise), self.useful_chains)
-        if (r_hat := self._moving.r_hat.max(initial=1.0)) > SEPARATE_R_HAT:
-            return self._plain(f"the chains disagree (R-hat {r_hat:.2f})")
         if self.regions and self.regions.uneven:
             return Stratified(self.regions)
         return self._calibrated(fresh_noise)

@@ -67,4 +67,4 @@ def test_the_proposal_freezes_when_tuning_ends():
 def test_an_improper_posterior_ends_and_is_flagged():
     idata = drive(potential_model(2, lambda x: -((x[0] - x[1]) ** 2)), 500, tune=3000)
     with pytest.warns(rb.ReliabilityWarning, match="R-hat"):
-        assert rb.summary(idata).attrs["method"] == "plain"
+        assert (rb.summary(idata)["ess_bulk"] < 50).all()

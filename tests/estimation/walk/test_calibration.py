@@ -143,14 +143,12 @@ def test_weights_give_the_estimate_even_when_some_are_bent(skewed):
     assert min(lightest) < 0.1
 
 
-def test_chains_in_separate_modes_fall_back_and_warn():
+def test_chains_in_separate_modes_are_warned_of_and_the_error_bar_spans_the_gap():
     model = potential_model(1, lambda x: pt.logaddexp(-((x - 1e3) ** 2), -((x + 1e3) ** 2)).sum())
     idata = drive(model, chains=2, initvals=[{"x": [1e3]}, {"x": [-1e3]}])
     with pytest.warns(rb.ReliabilityWarning, match="R-hat"):
         result = rb.expectation(idata, "x")
-    assert result.attrs["method"] == "plain"
-    assert "disagree" in result.attrs["reason"]
-    assert rb.expectation(idata, "x", "calibrated")["mcse"] > 200
+    assert result["mcse"] > 200
 
 
 def test_too_few_draws_to_calibrate_is_said():
