@@ -14,7 +14,7 @@ from pymc_rb.reporting.reading import SAMPLE_DIMS, in_draw_order, select_like
 from pymc_rb.reporting.warmup_report import reports_in
 from pymc_rb.warmup.search.warm_start import Earlier
 
-MOST_DRAWS = 4000
+MOST_DRAWS = 4000  # a longer result is thinned to so many
 
 
 def earlier_draws(block: Block, idata: Any) -> Earlier:

@@ -25,7 +25,7 @@ from pymc_rb.compiling import compiled, inlined
 MEAN, SCALE = 0, 1
 INPUTS_PER_COORDINATE = 3
 FARTHEST_INPUT = 12.0  # in sds; products of products would otherwise overflow
-LARGEST_LOG_SCALE = 10.0
+LARGEST_LOG_SCALE = 10.0  # far from the draws, a scale would otherwise overflow or vanish
 # The defensive share: its degrees of freedom, and the share and width of each kind.
 FREEDOM = 4
 ALONG, CURVED, STRAIGHT = 0.7, 0.15, 0.15

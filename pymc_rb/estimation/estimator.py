@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_rb.estimation.errors.convergence import standard_error
 
-FEWEST_BATCHES = 4096
+FEWEST_BATCHES = 4096  # a much longer chain is summed in so many batches, to save time
 
 
 class Estimator:

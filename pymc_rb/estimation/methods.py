@@ -24,7 +24,7 @@ from pymc_rb.record import TUNING, Record
 
 METHODS = ("plain", "rb", "rb_cv", "calibrated")
 
-MIN_DRAWS_PER_CHAIN = 16
+MIN_DRAWS_PER_CHAIN = 16  # to calibrate: the error bars need a few batches of each chain
 _SWEPT = "each discrete element averaged over the two values that its move compared"
 _HOLDING = "each accepted value weighted by the time that the chain was expected to hold it"
 

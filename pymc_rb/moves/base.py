@@ -14,7 +14,7 @@ IMPLAUSIBLE = np.inf
 UNDRAWN = -1
 """As a move's `kind`: an independent one, whose point is drawn only if it is needed."""
 
-BATCH_NUMBERS = 4096
+BATCH_NUMBERS = 4096  # moves times coordinates that are drawn at once
 
 
 class Moves(NamedTuple):

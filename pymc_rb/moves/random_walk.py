@@ -13,7 +13,7 @@ from pymc_rb.model.block import Block, Kind, Limits
 from pymc_rb.moves.base import JOINT, PAIR, Batch, Move, Moves
 from pymc_rb.moves.scales import Scales
 
-PAIR_SHARE = 0.15
+PAIR_SHARE = 0.15  # of the integer steps, that move two at once
 LEAP_SHARE, LEAP_SIZE = 0.1, 5.0  # counts are often multimodal: change points, for one
 IDLE_SHARE = 0.05  # a flip that is always accepted would make the chain periodic
 

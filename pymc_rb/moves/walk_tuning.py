@@ -19,15 +19,15 @@ from pymc_rb.moves.base import JOINT, Batch
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales, rounded, shrunk_root
 
-SWEEPS = 100
+SWEEPS = 100  # the first tuning draws, which step along one direction at a time
 # Far from the mode half of all steps are accepted, so a lower target makes them grow quickly.
 SWEEP_ACCEPTANCE = 0.3
 SWEEP_WIDTH = 2 / math.tan(SWEEP_ACCEPTANCE * math.pi / 2)  # the step there, in Gaussian sds
 COUNT_ACCEPTANCE = 0.4  # for a step in one integer
 SHAPE_GAIN = 6.0  # how fast the steps stretch along directions that are accepted more
-SHORTEST_WINDOW = 24
+SHORTEST_WINDOW = 24  # draws, to refit the covariance on
 UNSETTLED = 3.0  # a refit that stretches the proposal this much shows it was far off
-MAX_QUADRATIC_SIZE = 30
+MAX_QUADRATIC_SIZE = 30  # coordinates, for the covariance to be fitted to the log densities
 MAX_QUADRATIC_MISFIT = 0.25
 
 

@@ -1,6 +1,7 @@
 """`plot_pair`. The contours are drawn by corner, which takes weights."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from pymc_rb.reporting.reliability import warn_if_unreliable
 MAX_ELEMENTS = 20
 BINS = 80
 BANDWIDTHS = 1.0, 1.4, 2.0, 2.8, 4.0  # in bins
+# Of the squared density's integral. The error is mostly the peak's, and the bandwidth that suits
+# that best leaves the outer contour jagged.
+TOLERANCE = 0.015
 
 
 def plot_pair(
@@ -107,7 +111,7 @@ def _smoothing(
 ) -> dict[str, Any]:
     """Return corner's `smooth`, and the `levels` at which contours hold `shares` of the draws.
 
-    Each axis's bandwidth comes by least-squares cross-validation, which keeps thin ridges thin.
+    The bandwidths are the widest that least-squares cross-validation allows, so ridges stay thin.
     """
     halves = slice(len(x) // 2), slice(len(x) // 2, None)
     first, second = (
@@ -118,7 +122,10 @@ def _smoothing(
         one, other = (ndimage.gaussian_filter(half, bandwidth) for half in (first, second))
         return float(np.sum(one * (one - 2 * second) + other * (other - 2 * first)))
 
-    bandwidth = min(itertools.product(BANDWIDTHS, BANDWIDTHS), key=error)
+    errors = {pair: error(pair) for pair in itertools.product(BANDWIDTHS, BANDWIDTHS)}
+    least = min(errors.values())
+    near_best = [pair for pair in errors if errors[pair] <= least + TOLERANCE * abs(least)]
+    bandwidth = max(near_best, key=math.prod)
     # Smoothing spreads the mass, so corner's own shares would give contours that are too wide.
     smooth = ndimage.gaussian_filter(first + second, bandwidth).ravel()
     order = np.argsort(-smooth)

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import group, with_group
+from helpers import drive, group, normal_model, with_group
 from matplotlib import pyplot
 from matplotlib.text import Text
 
@@ -123,3 +123,14 @@ def test_the_pairs_contours_enclose_their_share_of_the_weight(idata):
         for path in axes[1, 0].collections[-1].get_paths()
     ]
     np.testing.assert_allclose(shares, [0.9, 0.5], atol=0.03)
+
+
+def test_the_contours_of_a_normal_are_smooth_at_the_default_number_of_draws():
+    """A circle turns once in all, and each wiggle adds to that."""
+    axes = rb.plot_pair(drive(normal_model(4), 1000, chains=4))
+    turns = []
+    for panel in axes[np.tril_indices(4, -1)]:
+        outer = max(panel.collections[-1].get_paths()[0].to_polygons(), key=len)
+        directions = np.unwrap(np.arctan2(*np.diff(outer, axis=0).T))
+        turns.append(np.abs(np.diff(directions)).sum() / (2 * np.pi))
+    assert np.median(turns) < 1.7  # the cross-validated bandwidth itself gives 1.9

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 BLOCKS = 24  # of the jackknife
-SHORTEST_BATCH = 4
-MOST_BATCHES = 8192
+SHORTEST_BATCH = 4  # in draws
+MOST_BATCHES = 8192  # of all chains, which bounds the memory that their sums take
 LONGEST_STRETCH = 4096  # draws handled at once: bounds memory, and stays in cache
 
 

@@ -12,8 +12,8 @@ from scipy import fft, special
 
 from pymc_rb.estimation.weighted import run_starts
 
-MIN_DRAWS = 4
-DIAGNOSED_DRAWS = 20_000
+MIN_DRAWS = 4  # per chain, as in ArviZ
+DIAGNOSED_DRAWS = 20_000  # a longer run is thinned to so many for R-hat, to save time
 LONG_SERIES = 50_000
 
 Statistic = Callable[[np.ndarray], np.ndarray]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-MOST_FEATURES, ESS_PER_FEATURE = 330, 25
+MOST_FEATURES, ESS_PER_FEATURE = 330, 25  # the first bounds the time, the second overfitting
 KNOT_REACH = 2.4  # knots lie at evenly spaced normal scores, out to this
 FIRST_KNOTS, MOST_KNOTS = 13, 29  # products come after the first, and before the rest
 OUTERMOST = 4.0  # G is flat beyond this many times the distance to the 5% or 95% quantile

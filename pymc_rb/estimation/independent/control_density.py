@@ -20,7 +20,7 @@ from pymc_rb.estimation.independent.control_fit import fits_for_folds
 from pymc_rb.estimation.independent.walls import Walls, between, extent
 from pymc_rb.record import MoveKind, Record
 
-MOST_COORDINATES = 128
+MOST_COORDINATES = 128  # for which a control density is fitted
 SETS = 4  # of Sobol points, per fold
 DISAGREEMENT = 2.5  # between the folds' log g, as at the far ends of a long ridge
 MARGIN = 0.1  # of the draws' range; beyond it g is stray

@@ -20,7 +20,7 @@ APART = 2.0  # in sds of some coordinate, for two modes to get a region each
 LEAST_EFFECTIVE = 4  # proposals, to place a mode
 BLIND_SHARE, BLIND_ERRORS = 0.2, 3.0  # a chain is blind to a region of which it finds so little
 DISAGREEMENT_ERRORS, LEAST_DISAGREEMENT = 5.0, 0.01  # between two chains' whole masses
-PLACING_POINTS = 2000
+PLACING_POINTS = 2000  # proposals from which a mode's mean and variance are found
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from pymc_rb.estimation.walk.gaussian_control import GaussianControl
 from pymc_rb.estimation.xi import is_whole_kernel
 from pymc_rb.record import Record
 
-MAX_FEATURES = 256
-MOVES_PER_FEATURE = 10
+MAX_FEATURES = 256  # bounds the regression's time
+MOVES_PER_FEATURE = 10  # against overfitting
 
 
 @dataclass(frozen=True)

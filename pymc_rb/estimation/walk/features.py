@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Bumps and products are added only as far as the effective draws support them.
 MAX_RICH_FEATURES = 64
 ESS_PER_RICH_FEATURE = 12
-MIN_BUMPS, MAX_BUMPS = 4, 12
+MIN_BUMPS, MAX_BUMPS = 4, 12  # in each coordinate
 BUMP_REACH = 2.0  # in standard deviations
 
 

@@ -22,7 +22,7 @@ from pymc_rb.approximation.points import Points
 from pymc_rb.estimation.walk.features import Features
 from pymc_rb.record import Record
 
-FIT_POINTS = 4000
+FIT_POINTS = 4000  # that the Gaussian is fitted to, or more if it has many coefficients
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import numpy as np
 
 KEPT_CALLS = 32
 MOST_BYTES = 2**20  # of one call's inputs, or of its outputs
-FIRST_CHECKS = 8
-CHECK_GROWTH = 1.3
+FIRST_CHECKS = 8  # repeated calls that must agree before any is reused
+CHECK_GROWTH = 1.3  # later ones are checked ever more rarely, by this factor
 ROUNDING = 1e-12  # sums made by several threads differ in their last bits
 
 

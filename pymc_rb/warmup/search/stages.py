@@ -16,7 +16,7 @@ from pymc_rb.warmup.search.restarts import Restarts
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
 
-FIRST_DRAWS = 128
+FIRST_DRAWS = 128  # from the prior, before any restart
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
 FLAT_SHARE, FLAT_TRIALS = 0.9, 30  # of prior draws with one likelihood, for it to count as flat
 ROUNDING = 2e-3  # of the log densities that stages see
