@@ -10,10 +10,12 @@ from scipy import stats
 
 from pymc_rb.model.block import Limits
 from pymc_rb.report import Limit, Reason, Report
-from pymc_rb.warmup.modes import Mode, clusters_of
+from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 from pymc_rb.warmup.pool import Pool, together
-from pymc_rb.warmup.search.quasi_newton import ascend, laplace
+from pymc_rb.warmup.search.clusters import clusters_of
+from pymc_rb.warmup.search.laplace import laplace
+from pymc_rb.warmup.search.quasi_newton import ascend
 from pymc_rb.warmup.search.tempering import temper
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
