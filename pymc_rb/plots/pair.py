@@ -17,7 +17,7 @@ from pymc_rb.reporting.reliability import warn_if_unreliable
 
 MAX_ELEMENTS = 20
 BINS = 80
-BANDWIDTHS = 1.0, 1.4, 2.0, 2.8, 4.0  # in bins
+BANDWIDTHS = 1.0, 1.4, 2.0, 2.8, 4.0, 5.6  # in bins
 # Of the squared density's integral. The error is mostly the peak's, and the bandwidth that suits
 # that best leaves the outer contour jagged.
 TOLERANCE = 0.015

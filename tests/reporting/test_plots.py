@@ -131,6 +131,8 @@ def test_the_contours_of_a_normal_are_smooth_at_the_default_number_of_draws():
     turns = []
     for panel in axes[np.tril_indices(4, -1)]:
         outer = max(panel.collections[-1].get_paths()[0].to_polygons(), key=len)
-        directions = np.unwrap(np.arctan2(*np.diff(outer, axis=0).T))
+        steps = np.diff(outer, axis=0)
+        steps = steps[np.hypot(*steps.T) > 1e-4]  # a point repeated at a grid node has no direction
+        directions = np.unwrap(np.arctan2(*steps.T))
         turns.append(np.abs(np.diff(directions)).sum() / (2 * np.pi))
-    assert np.median(turns) < 1.7  # the cross-validated bandwidth itself gives 1.9
+    assert np.median(turns) < 1.2  # the cross-validated bandwidth itself gives about 1.4
