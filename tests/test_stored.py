@@ -110,3 +110,12 @@ def test_the_state_in_a_zarr_trace_of_version_1_still_unpickles():
     assert state.var_names == ["x"]
     assert chain.scales.factor.shape == (2, 2)
     assert chain.main.batch.moves.step.shape[1] == 2
+
+
+def test_the_states_in_a_zarr_trace_of_version_3_still_unpickle():
+    """They were caught in the search, in tuning a walk and a sweep, and in sampling."""
+    states = pickle.loads((Path(__file__).parent / "data" / "state_v3.pickle").read_bytes())
+    searching, walking, sweeping, sampling = (state.run["chain"] for state in states)
+    assert len(searching.warmup.arrays()["x"]) > 100
+    assert walking.tuning.draws == 5 and len(sweeping.x) == 10
+    assert sampling.tuned.proposal.maps.centre.shape[1] == 1

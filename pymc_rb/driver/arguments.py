@@ -13,7 +13,7 @@ from pymc_rb.arguments import refuse_those_of_nuts, whole_number
 from pymc_rb.driver.tasks.goal import Goal
 from pymc_rb.step import RBMetropolis
 
-_IDATA_OPTIONS = ("coords", "dims", "include_transformed", "log_likelihood")
+_IDATA_OPTIONS = ("coords", "dims", "include_transformed", "log_likelihood", "log_prior")
 
 
 def goal_of(draws: Any, ess: Any, max_calls: Any) -> Goal:
@@ -63,26 +63,32 @@ def idata_options(idata_kwargs: Any, return_inferencedata: bool) -> dict[str, An
     return options
 
 
-def pointwise_terms(model: Any, options: dict[str, Any]) -> list[Any]:
-    """Return the observed variables and Potentials that belong in the group ``log_likelihood``."""
-    wanted, potentials = options.get("log_likelihood"), [p.name for p in model.potentials]
-    if not wanted:
-        return []
-    if wanted is True:
-        if potentials or not model.observed_RVs:
-            warnings.warn(
-                f"log_likelihood=True stores observed variables, and leaves out the Potentials "
-                f"{potentials}, which may be priors. To store one, name it, as in "
-                'idata_kwargs={"log_likelihood": ["fit"]}. LOO needs a value per observation.',
-                UserWarning,
-                stacklevel=3,
-            )
-        return list(model.observed_RVs)
-    terms = {term.name: term for term in (*model.observed_RVs, *model.potentials)}
-    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not set(wanted) <= set(terms):
-        raise ValueError(f"log_likelihood must be True or some of {list(terms)}; got {wanted}.")
-    return [terms[name] for name in wanted]
+def pointwise_terms(model: Any, options: dict[str, Any]) -> dict[str, list[Any]]:
+    """Return the variables and Potentials of the groups ``log_likelihood`` and ``log_prior``."""
+    potentials = [potential.name for potential in model.potentials]
+    if options.get("log_likelihood") is True and (potentials or not model.observed_RVs):
+        warnings.warn(
+            f"log_likelihood=True stores observed variables, and leaves out the Potentials "
+            f"{potentials}, which may be priors. To store one, name it, as in "
+            'idata_kwargs={"log_likelihood": ["fit"]}. LOO needs a value per observation.',
+            UserWarning,
+            stacklevel=3,
+        )
+    usual = {"log_likelihood": model.observed_RVs, "log_prior": model.free_RVs}
+    return {
+        group: _chosen_terms(group, options.get(group), variables, model.potentials)
+        for group, variables in usual.items()
+    }
+
+
+def _chosen_terms(group: str, wanted: Any, variables: Any, potentials: Any) -> list[Any]:
+    if wanted is None or isinstance(wanted, bool | np.bool_):
+        return list(variables) if wanted else []
+    terms = {term.name: term for term in (*variables, *potentials)}
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not set(names) <= set(terms):
+        raise ValueError(f"{group} must be True or some of {list(terms)}; got {names}.")
+    return [terms[name] for name in names]
 
 
 def stored_names(model: Any, var_names: Any, include_transformed: bool) -> list[str]:

@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_rb.blas import one_thread
@@ -42,7 +41,7 @@ def report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
         warn_of_rejections(sum(chain.raised for chain in chains), int(stats["rb_raised"].sum()))
 
 
-def finish(idata: Any, model: Any, options: dict[str, Any], check: bool) -> None:
+def finish(idata: Any, model: Any, check: bool) -> None:
     """Attach the estimates and run PyMC's checks."""
     with one_thread():  # the matrices are small, so more threads would only spin
         add_estimates(idata)
@@ -52,7 +51,3 @@ def finish(idata: Any, model: Any, options: dict[str, Any], check: bool) -> None
         rows = diagnosed_draws(sizes["chain"], sizes["draw"])
         groups = {n: get_group(idata, n).isel(draw=rows) for n in ("posterior", "sample_stats")}
         log_warnings(run_convergence_checks(from_groups(groups), model))
-    wanted = options.get("log_likelihood")
-    if wanted and model.observed_RVs and "log_likelihood" not in idata:
-        names = None if wanted is True else wanted
-        pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)

@@ -34,6 +34,8 @@ from pymc_rb.model.outputs import Outputs
 from pymc_rb.reporting.arviz_versions import from_groups
 from pymc_rb.step import RBMetropolis, sampler_of
 
+DEFAULT_CHAINS = 4  # not set by the cores, so that a script gives the same draws on any machine
+
 
 def sample(
     draws: int | None = None,
@@ -69,8 +71,9 @@ def sample(
     ----------
     draws, tune, chains, cores, random_seed, model, initvals, var_names, progressbar, quiet, \
 discard_tuned_samples, compute_convergence_checks
-        As for `pm.sample`; `draws` and `tune` default to 1,000. Compiled densities run in threads,
-        black boxes in processes. With a slow likelihood, more `cores` than `chains` help.
+        As for `pm.sample`; `draws` and `tune` default to 1,000, and `chains` to 4. Compiled
+        densities run in threads, black boxes in processes. With a slow likelihood, more `cores`
+        than `chains` help.
     ess : float, optional
         In place of `draws`: stop once each stored variable's mean and 5% tails have this many
         effective draws, and the chains pass the diagnostics. All chains then share one warm-up,
@@ -79,8 +82,8 @@ discard_tuned_samples, compute_convergence_checks
         Never evaluate the likelihood at more points than this, warm-up included. Without `ess` or
         `draws` it is spent. The warm-up is shared, and you are warned if the budget was too small.
     idata_kwargs : dict, optional
-        May hold "coords", "dims", "include_transformed" and "log_likelihood". As a list, the last
-        may also name Potentials.
+        May hold "coords", "dims", "include_transformed", "log_likelihood" and "log_prior". The last
+        two are True, a name or a list of names, and may name Potentials.
     return_inferencedata : bool
         Must be True.
     mp_ctx : str or context, optional
@@ -118,14 +121,14 @@ discard_tuned_samples, compute_convergence_checks
     model = pm.modelcontext(model)
     names = arguments.stored_names(model, var_names, options.get("include_transformed", False))
 
-    observed, labels = arguments.pointwise_terms(model, options), Labels.of(model, options)
+    terms, labels = arguments.pointwise_terms(model, options), Labels.of(model, options)
 
     with ExitStack() as stack:
         saved = None if checkpoint is None else stack.enter_context(closing(Checkpoint(checkpoint)))
         if saved is not None and saved.settings is not None:
             chains = chains or saved.settings["chains"]
-        cores = cores or min(4, os.cpu_count() or 1, chains or 4)
-        chains = chains or max(2, cores)
+        chains = chains or DEFAULT_CHAINS
+        cores = cores or min(4, os.cpu_count() or 1, chains)
         # Seeded as pm.sample does, so that the two give the same chains.
         rngs = get_random_generator(random_seed).spawn(chains)
         starters = make_initial_point_fns_per_chain(
@@ -138,7 +141,7 @@ discard_tuned_samples, compute_convergence_checks
         if saved is not None:
             sizing, outgrown = sizing_for(saved, sizing, tune)
         sampler, outputs = _with_outputs(
-            sizing.applied_to(sampler, starts), points[0], names, observed
+            sizing.applied_to(sampler, starts), points[0], names, terms
         )
         settings = sizing.tune, not discard_tuned_samples, starts[0], goal.max_calls < np.inf
         job = Job(sampler, outputs, sampler.block.limits(), *settings)
@@ -169,7 +172,7 @@ discard_tuned_samples, compute_convergence_checks
         try:
             # With `ess`, the same diagnostics have already decided when to stop.
             check = compute_convergence_checks and not quiet and ess is None
-            finish(idata, model, options, check)
+            finish(idata, model, check)
         except Exception as error:  # the draws were paid for
             message = f"The draws are returned, but finishing the result failed with {error!r}."
             warnings.warn(message, UserWarning, stacklevel=2)
@@ -202,13 +205,11 @@ def _run(
 
 
 def _with_outputs(
-    sampler: Sampler, point: Any, names: list[str], observed: list[Any]
+    sampler: Sampler, point: Any, names: list[str], terms: dict[str, list[Any]]
 ) -> tuple[Sampler, Outputs]:
     block, density = sampler.block, sampler.density
     density.refresh()
-    if density.compiles and set(observed).isdisjoint(block.model.potentials):
-        observed = []  # PyMC computes them afterwards, at no cost
-    outputs = Outputs(density, names, observed)
+    outputs = Outputs(density, names, terms)
     if outputs.by_products:
         settings = density.compile_kwargs, density.reject_on, outputs.by_products
         sampler = replace(sampler, density=Density(block, point, *settings))

@@ -241,7 +241,8 @@ class Density:
 
 def _from_signal_handler(error: BaseException) -> bool:
     """Return whether it was raised by a handler that interrupted the likelihood, as on SIGTERM."""
-    handlers = [getattr(signal.getsignal(number), "__code__", None) for number in signal.Signals]
+    numbers = signal.valid_signals()
+    handlers = [getattr(signal.getsignal(number), "__code__", None) for number in numbers]
     return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 

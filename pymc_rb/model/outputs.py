@@ -20,17 +20,18 @@ Arrays = dict[str, np.ndarray]
 
 
 class Outputs:
-    """Computes the posterior's variables and pointwise log likelihoods, keyed "group/name".
+    """Computes the posterior's variables and pointwise log densities, keyed "group/name".
 
     Those that need only black-box calls which the density makes anyway are its `by_products`.
     """
 
-    def __init__(self, density: Density, names: Sequence[str], observed: Sequence[Any]) -> None:
+    def __init__(self, density: Density, names: Sequence[str], terms: dict[str, list[Any]]) -> None:
         block = self.block = density.block
         model = block.model
         by_name = {variable.name: variable for variable in model.unobserved_value_vars}
         graphs = {f"posterior/{name}": by_name[name] for name in names if name not in block.names}
-        graphs |= {f"log_likelihood/{rv.name}": _pointwise(model, rv) for rv in observed}
+        for group, variables in terms.items():
+            graphs |= {f"{group}/{rv.name}": _pointwise(model, rv) for rv in variables}
         self.keys = list(dict.fromkeys([*(f"posterior/{name}" for name in names), *graphs]))
         if graphs and is_random(*graphs.values()):
             raise ValueError(
@@ -69,7 +70,7 @@ class Outputs:
 
 
 def _pointwise(model: Any, rv: Any) -> Any:
-    (term,) = model.logp([rv], sum=False)
+    (term,) = model.logp([rv], jacobian=False, sum=False)
     if not has_dims(term):
         return term
     return term.transpose(*(dim for dim in rv.type.dims if dim in term.type.dims)).values

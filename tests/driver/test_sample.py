@@ -25,6 +25,7 @@ from helpers import (
     regression_model,
     run,
 )
+from scipy import stats
 
 import pymc_rb as rb
 from pymc_rb.driver import finishing
@@ -195,7 +196,7 @@ def test_pymcs_checks_see_a_long_run_thinned(monkeypatch):
         ({"call_timeout": 1, "executor": ThreadPoolExecutor(1)}, ValueError, "cannot be ended"),
         ({"callback": print}, TypeError, "Use pm.sample"),
         ({"var_names": ["nope"]}, ValueError, "var_names must be some of"),
-        ({"idata_kwargs": {"log_prior": True}}, ValueError, "log_prior"),
+        ({"idata_kwargs": {"log_prior": "y"}}, ValueError, "log_prior must be True or some of"),
         ({"step": "nuts"}, ValueError, "every variable"),
         ({"step": "nuts", "k": 3}, ValueError, "no effect"),
     ],
@@ -205,10 +206,28 @@ def test_bad_arguments(model, arguments, error, message):
         drive(model, **arguments)
 
 
-def test_draws_survive_a_failure_after_sampling(model):
+def test_draws_survive_a_failure_after_sampling(model, monkeypatch):
+    monkeypatch.setattr(finishing, "add_estimates", lambda idata: 1 / 0)
     with pytest.warns(UserWarning, match="The draws are returned"):
-        idata = drive(model, 100, var_names=["total"], idata_kwargs={"log_likelihood": True})
-    assert idata["posterior"]["total"].shape == (4, 100)
+        assert drive(model, 100)["posterior"]["total"].shape == (4, 100)
+
+
+def test_there_are_four_chains_whatever_the_cores(model):
+    assert drive(model, 10, chains=None, cores=3)["posterior"].sizes["chain"] == 4
+
+
+def test_pointwise_densities_are_stored_with_their_labels_whatever_else_is():
+    y = np.array([[0.5, 1.5, 0.0], [-1.0, 0.0, 2.0]])
+    with pm.Model(coords={"row": ["a", "b"], "column": [7, 8, 9]}) as model:
+        sd = pm.HalfNormal("sd")
+        pm.MvNormal("y", np.zeros(3), sd**2 * np.eye(3), observed=y, dims=("row", "column"))
+        pm.Deterministic("copy", sd), pm.Normal("unstored")
+    options = {"log_likelihood": "y", "log_prior": True, "coords": {"row": ["p", "q"]}}
+    idata = drive(model, 20, tune=0, var_names=["copy"], idata_kwargs=options)
+    sd, stored = idata["posterior"]["copy"].values, idata["log_likelihood"]["y"]
+    np.testing.assert_allclose(stored, stats.norm.logpdf(y, 0, sd[..., None, None]).sum(axis=-1))
+    np.testing.assert_allclose(idata["log_prior"]["sd"], stats.halfnorm.logpdf(sd))
+    assert stored["row"].values.tolist() == ["p", "q"]
 
 
 def test_a_potential_is_a_log_likelihood_only_by_name():
@@ -219,7 +238,7 @@ def test_a_potential_is_a_log_likelihood_only_by_name():
         assert "log_likelihood" not in drive(
             model, 9, tune=0, idata_kwargs={"log_likelihood": True}
         )
-    idata = drive(model, 50, tune=0, idata_kwargs={"log_likelihood": ["fit"]})
+    idata = drive(model, 50, tune=0, idata_kwargs={"log_likelihood": "fit"})
     mu = idata["posterior"]["mu"].values[..., None]
     np.testing.assert_allclose(idata["log_likelihood"]["fit"], -((y - mu) ** 2))
 

@@ -7,8 +7,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 from pymc_rb.driver.checkpoint import codec
 
@@ -33,6 +34,12 @@ def checked_path(path: Any) -> Path:
         return Path(path).expanduser().absolute()
     except TypeError:
         raise TypeError(f"checkpoint must be a file's path; got {path!r}.") from None
+
+
+def uri_of(path: PurePath) -> str:
+    """Return SQLite's URI for a path. It refuses a host, so a network share's goes in the path."""
+    posix = path.as_posix()
+    return "file://" + quote(posix if posix.startswith("/") else f"/{posix}", safe="/:")
 
 
 def damaged(path: Path) -> ValueError:
@@ -108,7 +115,7 @@ def explained(path: Path, action: str = "written") -> Iterator[None]:
 
 
 def _locked(path: Path) -> sqlite3.Connection:
-    file = sqlite3.connect(path, 0.5, isolation_level=None)
+    file = sqlite3.connect(path, timeout=0.5, isolation_level=None)
     try:
         file.execute("PRAGMA journal_mode = OFF")
         file.execute("BEGIN EXCLUSIVE")

@@ -37,7 +37,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Any:
         raise FileNotFoundError(f"There is no checkpoint at {path}. Check the path.")
     with opening.explained(path, "read"):
         try:
-            return _read(f"{path.as_uri()}?mode=ro", path)
+            return _read(f"{opening.uri_of(path)}?mode=ro", path)
         except sqlite3.Error as error:
             if getattr(error, "sqlite_errorname", "") != "SQLITE_READONLY_ROLLBACK":
                 raise
@@ -45,11 +45,11 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             for ending in ("-journal", ""):
                 shutil.copyfile(f"{path.resolve()}{ending}", Path(folder, f"copy{ending}"))
-            return _read(Path(folder, "copy").as_uri(), path)
+            return _read(opening.uri_of(Path(folder, "copy")), path)
 
 
 def _read(uri: str, path: Path) -> Any:
-    with closing(sqlite3.connect(uri, opening.BUSY_SECONDS, uri=True)) as file:
+    with closing(sqlite3.connect(uri, timeout=opening.BUSY_SECONDS, uri=True)) as file:
         settings = opening.read_settings(file, path)
         if settings is None:
             raise ValueError(f"{path} holds no run yet. Read it once sampling has begun.")

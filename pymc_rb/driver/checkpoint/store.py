@@ -59,7 +59,7 @@ class Checkpoint:
         with ExitStack() as stack, explained(self.path):
             stack.enter_context(claimed(self.path))
             self._file = sqlite3.connect(
-                self.path, BUSY_SECONDS, isolation_level=None, check_same_thread=False
+                self.path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
             stack.callback(self._file.close)
             self.settings = read_settings(self._file, self.path)

@@ -165,19 +165,29 @@ def as_groups(
     parts = {"": slice(tune, None)} | ({"warmup_": slice(tune)} if tune else {})
     groups = {}
     for prefix, part in parts.items():
-        for name in ("posterior", "sample_stats", "log_likelihood")[: 2 if prefix else 3]:
+        pointwise = () if prefix else ("log_likelihood", "log_prior")
+        for name in ("posterior", "sample_stats", *pointwise):
             data = {
                 key.removeprefix(f"{name}/"): values[:, part]
                 for key, values in arrays.items()
                 if key.startswith(f"{name}/")
             }
             if data:
-                dims = {} if name == "sample_stats" else labels.dims
+                dims = {} if name == "sample_stats" else _dims_of(data, labels)
                 group = _to_dataset(data, labels.coords, dims, attrs)
                 origin = int(group["chain"][0])  # ArviZ's data.index_origin
                 groups[prefix + name] = group.assign_coords(chain=origin + chains)
     groups["sample_stats"].attrs.update(stats_attrs)
     return groups
+
+
+def _dims_of(data: Arrays, labels: Labels) -> dict[str, Any]:
+    """A multivariate variable has one log density for all the values along its last dimensions."""
+    return {
+        name: list(labels.dims[name])[: values.ndim - 2]
+        for name, values in data.items()
+        if name in labels.dims
+    }
 
 
 def _to_dataset(data: Arrays, coords: Any, dims: Any, attrs: dict[str, Any]) -> xr.Dataset:

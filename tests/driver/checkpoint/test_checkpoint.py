@@ -5,7 +5,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pymc as pm
@@ -282,3 +282,10 @@ def test_the_codec_returns_what_it_was_given(tree, array):
     assert rest[0] == tree
     np.testing.assert_array_equal(rest[1], array, strict=True)
     assert (copy.random(), copy.spawn(1)[0].random()) == (rng.random(), rng.spawn(1)[0].random())
+
+
+def test_sqlite_is_given_a_network_share_without_a_host(tmp_path):
+    assert opening.uri_of(PureWindowsPath(r"\\host\share\a b")) == "file:////host/share/a%20b"
+    assert opening.uri_of(PureWindowsPath(r"C:\runs\a")) == "file:///C:/runs/a"
+    sqlite3.connect(opening.uri_of(tmp_path / "50% ?#"), uri=True).close()
+    assert (tmp_path / "50% ?#").exists()
