@@ -7,6 +7,7 @@ import numpy as np
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_rb.model.block import Block, Point
+from pymc_rb.model.normalisation import refuse_cut_angles
 
 _OF_NUTS = ("target_accept", "max_treedepth", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "init")
 
@@ -52,6 +53,7 @@ def block_of(given: Any, model: Any, point: Point) -> Block:
     block = Block(model, variables, point)
     if not block.size:
         raise ValueError(f"{block.names} have no elements, so there is nothing to sample.")
+    refuse_cut_angles(model, [model.values_to_rvs[variable] for variable in variables])
     return block
 
 

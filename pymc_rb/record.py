@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 PREFIX = "rb_"
 ESTIMATES_GROUP = "rb_estimates"
 TIMEOUTS, TIMEOUT_POINTS = "rb_timeouts", "rb_timeout_points"
@@ -51,6 +51,8 @@ SCALARS: dict[str, type] = {
     "warmup_evaluations": np.int64,
     "raised": np.int32,
     "mode": np.int16,
+    "failed": np.int32,
+    "noise_sd": np.float32,
 }
 ADDED: dict[int, dict[str, float]] = {
     2: {
@@ -61,20 +63,24 @@ ADDED: dict[int, dict[str, float]] = {
         "raised": 0,
     },
     3: {"mode": -1},
+    4: {"failed": 0, "noise_sd": 0.0},
 }
 """The fields that came with each version, and the values that they take in earlier ones."""
 VECTORS = ("position", "proposal", "noise")
 
 DOUBTS = {
     "improper": "a flat or improper prior has no normalising constant. Give it a proper one.",
-    "transform": "PyMC does not renormalise a prior under a transform that is not its own. For n "
-    "ordered values with one prior, add log(n!).",
+    "transform": "PyMC does not renormalise a prior under a transform that is not its own, and "
+    "the prior's mass was not found. For n ordered values with one prior, add log(n!).",
     "lkj": "PyMC 5 does not normalise LKJ priors. Use PyMC 6, or compare models that share it.",
     "custom": "nothing checks that a custom prior's density integrates to 1. Make sure of it.",
     "potential": "a Potential counts as it is. That is right for a log likelihood with all its "
     "constants, but not for a constraint or a part of the prior.",
 }
 """Why a variable's density may not integrate to 1."""
+
+PRIOR_MASS, PRIOR_MASS_ERROR = "log_prior_mass", "log_prior_mass_error"
+"""Fields of a model whose prior is proper but not normalised. The evidence allows for them."""
 
 Rows = dict[str, np.ndarray]
 """Consecutive rows of one chain's record, by field."""
@@ -98,6 +104,11 @@ def element_fields(variable: str) -> tuple[str, str, str]:
 def doubt_field(reason: str, variable: str) -> str:
     """Return the field whose presence says that a variable may not be normalised."""
     return f"unnormalised__{reason}__{variable}"
+
+
+def renormalised_field(variable: str) -> str:
+    """Return the field whose presence says that `PRIOR_MASS` allows for a variable."""
+    return f"renormalised__{variable}"
 
 
 def checksum(values: np.ndarray) -> np.ndarray:
@@ -139,6 +150,8 @@ class Record:
     warmup_evaluations: np.ndarray
     raised: np.ndarray
     mode: np.ndarray
+    failed: np.ndarray
+    noise_sd: np.ndarray
     position: np.ndarray
     proposal: np.ndarray
     noise: np.ndarray

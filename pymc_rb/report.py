@@ -37,7 +37,7 @@ class Limit(IntFlag):
     SEARCH_CUT = 1  # by `tune` or `max_calls`
     LEARNING_CUT = 2
     ENDLESS_MODES = 4
-    FLAT = 8
+    FLAT = 8  # at nearly every draw of the prior, and where the posterior lies too
     NO_PROPOSAL = 16
     ERRORS = 32  # the likelihood raised at some points of the search
     RESTARTED = 64  # a checkpoint's warm-up could not be continued
@@ -45,6 +45,7 @@ class Limit(IntFlag):
     MOVED = 256  # an earlier result no longer fitted
     UNSETTLED = 512  # learning ran out of rounds, or a fit broke down
     STILL_GROWING = 1024  # as was the evidence, in those last rounds
+    PLATEAU = 2048  # the posterior lies on a constant likelihood, well above the rest
 
 
 REASONS = {
@@ -92,6 +93,7 @@ _LIMITS = {
     Limit.LEARNING_CUT: "learning was cut short",
     Limit.ENDLESS_MODES: "new modes never stopped turning up",
     Limit.FLAT: "the likelihood was flat nearly everywhere",
+    Limit.PLATEAU: "the posterior lies where the likelihood is exactly constant",
     Limit.NO_PROPOSAL: "no proposal was better than a random walk",
     Limit.UNSETTLED: "learning was given up before it had settled",
     Limit.STILL_GROWING: "its last rounds were still finding more of the posterior",

@@ -10,6 +10,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_rb.chain.notices import (
+    FailureWatch,
     enough_moves,
     reports_of,
     warn_if_frozen,
@@ -61,6 +62,7 @@ class Stepper:
         self.sampler, self.state = sampler, ChainState()
         self._boxes = BoxCalls(sampler.density.inheritance.ops)
         self._ahead, self._said_beside = 1, False
+        self._failures = FailureWatch()
         if sampler.block.others:
             self._say_beside()
 
@@ -69,6 +71,7 @@ class Stepper:
         started = self.state.chain is not None
         self.state = ChainState(draws_left=None if started else self.state.draws_left)
         self._ahead = 1  # new data may have made the density far slower
+        self._failures = FailureWatch()
 
     def step(
         self, point: Point, rng: np.random.Generator, tuning: bool
@@ -132,6 +135,7 @@ class Stepper:
             seconds = time.perf_counter() - start
             self._ahead = next_pace(self._ahead, len(positions), seconds, RUN_AHEAD_SECONDS)
             self._tell_user(chain, rows, first_kept)
+            self._failures.see(positions, rows, sampler.density, self.state.draws_left == 0)
         elif untold and (why := why_longer([chain])):
             _log.info(why)
         values, columns = sampler.block.unflatten(positions), sampler.columns(rows)

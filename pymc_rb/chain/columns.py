@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_rb import record, report
 from pymc_rb.model.block import Block
-from pymc_rb.model.normalisation import doubtful_parts
+from pymc_rb.model.normalisation import Normalisation
 from pymc_rb.record import Rows
 
 # pm.Metropolis's own, with its dtype: PyMC stacks statistics of one name across steps.
@@ -29,9 +29,20 @@ class Columns:
         self._names = {field: record.stat_name(field, suffix) for field in fields}
         self.dtypes_shapes = {self._names[field]: layout for field, layout in fields.items()}
         self.dtypes_shapes |= {name: (np.float64, []) for name in _STOCK}
-        doubts = () if block.others else doubtful_parts(block.model)
-        self._flags = [record.stat_name(record.doubt_field(*doubt)) for doubt in doubts]
-        self.dtypes_shapes |= {name: (np.bool_, []) for name in self._flags}
+        self._normalisation = None if block.others else Normalisation(block.model)
+        self.dtypes_shapes |= {name: (type(value), []) for name, value in self.constants().items()}
+
+    def constants(self) -> dict[str, np.generic]:
+        """Return the statistics that describe the model, and so are the same on every draw."""
+        if (found := self._normalisation) is None:
+            return {}
+        flags = [record.doubt_field(reason, name) for name, reason in found.doubts.items()]
+        flags += map(record.renormalised_field, found.renormalised)
+        fields: dict[str, np.generic] = dict.fromkeys(flags, np.True_)
+        if found.renormalised:
+            value, error = map(np.float64, found.log_mass())
+            fields |= {record.PRIOR_MASS: value, record.PRIOR_MASS_ERROR: error}
+        return {record.stat_name(field): value for field, value in fields.items()}
 
     def declare(self, step: Any) -> None:
         """Tell PyMC's backends. The in-memory one takes a vector only as a subarray dtype."""
@@ -49,4 +60,6 @@ class Columns:
         columns["accept"] = rows["acceptance"]
         columns["accepted"] = rows["accepted"].astype(np.float64)
         columns["scaling"] = rows["scaling"]
-        return columns | dict.fromkeys(self._flags, np.ones(len(rows["draw"]), bool))
+        for name, value in self.constants().items():
+            columns[name] = np.full(len(rows["draw"]), value)
+        return columns

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
-from pymc_rb.model.density import RAISED
+from pymc_rb.model.density import FAILED, RAISED
 from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Moves
 
 SWITCH_BELOW = 1e-3
@@ -32,12 +32,13 @@ class Path(NamedTuple):
     accepted: np.ndarray
     evaluations: np.ndarray
     raised: np.ndarray
+    failed: np.ndarray
 
     @classmethod
     def empty(cls, count: int, size: int) -> "Path":
         """Return room for `count` moves."""
         points = np.empty((count + 1, size)), np.empty(count + 1), np.empty(count + 1)
-        moves = (np.empty(count, dtype) for dtype in (np.int64, float, bool, np.int64, bool))
+        moves = (np.empty(count, dtype) for dtype in (np.int64, float, bool, np.int64, bool, bool))
         return cls._make([*points, *moves])
 
 
@@ -114,7 +115,7 @@ def try_move(
         return 0.0, -math.inf, 0
     if math.isnan(logp):
         logp = evaluate(density, y)
-        logp = logp if math.isfinite(logp) else -math.inf
+        logp = logp if logp < math.inf else FAILED
         if independent:
             moves.logp[index] = logp
     if logp <= RAISED:
@@ -131,7 +132,8 @@ def walk(density: Any, custom: Any, limits: Limits, moves: Moves, learned: Any, 
         path.source[t] = here
         path.acceptance[t] = alpha
         path.raised[t] = logp == RAISED
-        path.logp[t + 1] = -math.inf if logp == RAISED else logp
+        path.failed[t] = logp == FAILED
+        path.logp[t + 1] = logp if logp > RAISED else -math.inf
         path.log_q[t + 1] = moves.log_q[t]
         path.evaluations[t] = cost
         path.accepted[t] = moves.uniform[t] < alpha

@@ -13,7 +13,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_rb.model.density import RAISED
-from pymc_rb.model.noise import REPEATS, noise_sd
+from pymc_rb.model.noise import REPEATS, noise_sd, refuse_if_stateful
 
 NEGLIGIBLE_SD = 1e-3  # far above rounding, and too small to affect tuning
 MOST_DISCOUNTS = 3  # luck beyond 3 sd is too rare to meet
@@ -28,6 +28,7 @@ class Noise(DataClassState):
     due_at: float = 0
     agreements: int = 0
     discounts: int = 0
+    last_point: np.ndarray | None = None  # at which it was measured
 
     def discount(self, moved: bool) -> float:
         """Return what warm-up takes off the current value after a batch of moves.
@@ -44,8 +45,9 @@ class Noise(DataClassState):
         if age < self.due_at or not math.isfinite(logp):
             return 0
         self.due_at = 2 * age + 20 * len(x)
+        before, self.last_point = self.last_point, x.copy()
         values = [density(x)]
-        if values[0] == RAISED and not self.sd:  # as a call near its time limit may
+        if not (self.sd or RAISED < values[0] < math.inf):  # a failure at random is no noise
             return 1
         if not self.sd and abs(values[0] - logp) < NEGLIGIBLE_SD + 1e-6 * abs(logp):
             self.agreements += 1
@@ -56,4 +58,4 @@ class Noise(DataClassState):
         sd = noise_sd(np.array(values))
         # Noise is usually larger far from the posterior, so the latest measurement counts most.
         self.sd = max(round((self.sd + sd) / 2 if self.sd else sd, 3), NEGLIGIBLE_SD)
-        return REPEATS
+        return REPEATS if before is None else REPEATS + refuse_if_stateful(density, x, before)

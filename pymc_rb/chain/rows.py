@@ -23,6 +23,7 @@ def rows_of(path: Path, batch: Batch, weights: Weights, stride: int) -> Rows:
         "proposal_log_q": batch.moves.log_q[last],
         "evaluations": path.evaluations.reshape(-1, stride).sum(axis=1),
         "raised": path.raised.reshape(-1, stride).sum(axis=1),
+        "failed": path.failed.reshape(-1, stride).sum(axis=1),
         "position": path.point[source],
         "proposal": path.point[1:][last],
         "noise": batch.noise[last],
@@ -35,6 +36,6 @@ def standing_rows(chain: Chain, count: int) -> Rows:
     path = Path.empty(count, len(chain.x))
     path.point[:], path.logp[:], path.log_q[:] = chain.x, chain.logp, np.nan
     path.source[:], path.acceptance[:], path.accepted[:], path.evaluations[:] = 0, 0.0, False, 0
-    path.raised[:] = False
+    path.raised[:] = path.failed[:] = False
     batch = Batch.without_noise(Moves.steps(path.point[1:], path.acceptance))
     return rows_of(path, batch, Weights.unit(count), 1)

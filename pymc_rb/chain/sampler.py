@@ -21,7 +21,7 @@ from pymc_rb.chain.rows import rows_of, standing_rows
 from pymc_rb.chain.state import Chain, Stream
 from pymc_rb.model.block import Block, Limits
 from pymc_rb.model.density import RAISED, Density
-from pymc_rb.model.noise import noise_penalty
+from pymc_rb.model.noise import noise_penalty, refuse_if_stateful
 from pymc_rb.moves.base import Batch, Move, Moves
 from pymc_rb.moves.learned import Learned, LearnedProposal
 from pymc_rb.moves.random_walk import RandomWalk
@@ -170,7 +170,11 @@ class Sampler:
 
     def advance_warmup(self, chain: Chain, warmup: Warmup) -> int:
         """Evaluate a warm-up's next batch, and return its size."""
+        noise_before = warmup.findings.noise_sd
         calls = warmup.advance(partial(self.evaluate, chain))
+        if warmup.findings.noise_sd not in (0.0, noise_before):
+            points = handover.best_and_typical(warmup.pool)
+            chain.unrecorded_evaluations += refuse_if_stateful(self.density, *points)
         if warmup.findings.reason and chain.report is None:  # the user is told of tempering at once
             chain.report = warmup.report(chain.limits).vector()
         return calls

@@ -79,6 +79,7 @@ class Chain(DataClassState):
             "version": np.full(count, VERSION),
             "draw": draw,
             "beside": np.full(count, self.beside),
+            "noise_sd": np.full(count, self.noise.sd),
             "evaluations": evaluations,
             "warmup_evaluations": spent,
         }

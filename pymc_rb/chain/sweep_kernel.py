@@ -19,6 +19,7 @@ class Swept(NamedTuple):
     logp: np.ndarray
     evaluations: np.ndarray
     raised: np.ndarray
+    failed: np.ndarray
     log_ratio: np.ndarray
     accepted: np.ndarray
     other: np.ndarray
@@ -27,7 +28,7 @@ class Swept(NamedTuple):
     def empty(cls, moves: Sweeps, size: int) -> "Swept":
         """Return room for the outcomes."""
         count, shape = moves.size, moves.uniform.shape
-        by_sweep = np.empty((count, size)), np.empty(count), *np.zeros((2, count), np.int64)
+        by_sweep = np.empty((count, size)), np.empty(count), *np.zeros((3, count), np.int64)
         return cls._make([*by_sweep, np.empty(shape), np.empty(shape, bool), np.empty(shape)])
 
 
@@ -65,7 +66,7 @@ def sweep(
     """
     _, lower, upper, wraps = limits
     joint, site, step, partner, partner_step, uniform = moves
-    _, _, evaluations, raised, log_ratio, accepted, other = out
+    _, _, evaluations, raised, failed, log_ratio, accepted, other = out
     size, sparse = len(lower), site.shape[1]
     x, values = space[:size], space[size:]
     saved, before = np.empty(len(reals)), np.empty(len(values))
@@ -88,6 +89,7 @@ def sweep(
             new = evaluate(density, x) if valid else -math.inf
             evaluations[t] += valid
             raised[t] += new == RAISED
+            failed[t] += not new < math.inf
             slot = m if m >= 0 else sparse + turn
             log_ratio[t, slot] = _log_ratio(new, logp)
             accepted[t, slot] = uniform[t, slot] < math.exp(min(log_ratio[t, slot], 0.0))

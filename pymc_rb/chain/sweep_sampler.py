@@ -157,6 +157,7 @@ class SweepSampler(Sampler):
             "logp": swept.logp,
             "evaluations": swept.evaluations,
             "raised": swept.raised,
+            "failed": swept.failed,
             "position": position[:, self.move.walk.joint],
             **dict.fromkeys(("proposal_logp", "log_q", "proposal_log_q"), unknown),
             **Weights.unit(count)._asdict(),

@@ -15,6 +15,7 @@ from pymc_rb.record import FELL_SHORT
 from pymc_rb.report import in_words
 from pymc_rb.reporting.arviz_versions import from_groups, get_group
 from pymc_rb.reporting.attach import add_estimates
+from pymc_rb.reporting.failures import nans_in_words
 from pymc_rb.reporting.reliability import ReliabilityWarning
 from pymc_rb.reporting.table import cost_in_words
 
@@ -44,7 +45,9 @@ def report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
 def finish(idata: Any, model: Any, check: bool) -> None:
     """Attach the estimates and run PyMC's checks."""
     with one_thread():  # the matrices are small, so more threads would only spin
-        add_estimates(idata)
+        draws, _ = add_estimates(idata)
+    for message in nans_in_words(draws):
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
     sizes = idata["posterior"].sizes
     # PyMC's checks need a free variable, which var_names may have left out.
     if check and any(variable.name in idata["posterior"] for variable in model.free_RVs):

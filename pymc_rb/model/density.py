@@ -1,5 +1,6 @@
 """The model's log density as a function of a block's flat vector."""
 
+import math
 import signal
 import sys
 import threading
@@ -30,8 +31,13 @@ from pymc_rb.model.graphs import (
 )
 from pymc_rb.model.native_density import NativeDensity
 
-RAISED = -sys.float_info.max
-"""Stands for the log density where it raised one of `reject_on`, so that these can be counted."""
+# Two log densities that stand for kinds of rejection, so that those can be counted. They are not
+# the lowest float, which `np.nan_to_num` makes of an ordinary -inf.
+FAILED = math.nextafter(-sys.float_info.max, 0)
+"""The density was NaN or +inf."""
+
+RAISED = math.nextafter(FAILED, 0)
+"""It raised one of `reject_on`. Any value above this is a real one."""
 
 FAILED_AT = "The log density was being evaluated at "
 
@@ -118,7 +124,7 @@ class Density:
     def _run_graphs(self, x: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
         rest = 0.0 if self._gate is None else float(self._gate(x, *self._other_values)[0])
         if not -np.inf < rest < np.inf:
-            return -np.inf, ()
+            return rest, ()
         # A copy, since a black box may keep or overwrite its argument.
         logp, *by_products = self._compiled(x.copy(), *self._other_values)
         return float(logp) + rest, by_products

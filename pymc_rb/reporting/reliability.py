@@ -11,6 +11,7 @@ from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import Run, balance
 from pymc_rb.report import Reason
 from pymc_rb.reporting.draws import Columns, Draws, element_labels
+from pymc_rb.reporting.failures import exceptions_in_words, nans_in_words
 from pymc_rb.reporting.naming import constant_elements, coordinate_label, listed, unmoved
 from pymc_rb.reporting.warmup_report import MATTERS, doubts, modes_kept_apart
 
@@ -150,11 +151,8 @@ def _modes(draws: Draws, method: str) -> Iterator[str]:
 
 
 def _proposals(draws: Draws) -> Iterator[str]:
-    if raised := sum(int(record.raised.sum()) for record in draws.run.records):
-        yield (
-            f"At {raised:,} of these proposals the density raised an exception of reject_on, or "
-            "ran past call_timeout. The estimates are for the posterior without those regions."
-        )
+    yield from exceptions_in_words(draws)
+    yield from nans_in_words(draws)
     if draws.run.negligible.any():
         chains = draws.data["chain"].values[draws.run.negligible].tolist()
         yield (

@@ -60,7 +60,8 @@ def summary(
     MCSE and ESS allow for both autocorrelation and weights. ``r_hat`` is the unweighted
     chains' own. ``gain`` is the plain average's squared MCSE over this method's, for the mean
     (or the median). ``attrs["method"]`` and ``attrs["reason"]`` say what was used and why, and
-    ``attrs["warmup"]`` what warm-up spent, found and could not rule out.
+    ``attrs["warmup"]`` what warm-up spent, found and could not rule out. ``attrs["noise_sd"]``
+    is there if the log density was noisy.
 
     Parameters
     ----------
@@ -112,6 +113,8 @@ def summary(
     warn_if_unreliable(draws, method, results)
 
     attrs = draws.attrs | ({"warmup": "\n".join(in_words(draws.reports))} if draws.reports else {})
+    if noise_sd := max(float(record.noise_sd.max()) for record in draws.run.records):
+        attrs["noise_sd"] = noise_sd
     tables = {
         name: rounded(np.column_stack([columns[column] for column in layout.columns]))
         for name, columns in results.items()

@@ -8,6 +8,10 @@ import pandas as pd
 
 _IN_UNITS = ("mean", "sd", "median", "mad", "hdi", "eti")
 _ESS_NOTE = "ess_bulk and ess_tail are each for one weighted estimate. They do not count draws."
+_NOISE_NOTE = (
+    "The log density was sampled as noisy, with an sd of about {:.2g}. The estimates assume that "
+    "the likelihood is an unbiased estimate."
+)
 
 
 def cost_in_words(warm_up: int, after: int) -> str:
@@ -39,6 +43,8 @@ class SummaryTable(pd.DataFrame):
             lines.append(_ESS_NOTE)
         if "warmup_evaluations" in self.attrs:
             lines.append(cost_in_words(self.attrs["warmup_evaluations"], self.attrs["evaluations"]))
+        if "noise_sd" in self.attrs:
+            lines.append(_NOISE_NOTE.format(self.attrs["noise_sd"]))
         return "\n".join([*lines, *self.attrs.get("warmup", "").splitlines()])
 
     def _shown(self) -> pd.DataFrame:

@@ -24,6 +24,10 @@ _WARNINGS = {
     Limit.FLAT: "The likelihood was flat at nearly every draw of the prior, as when a number such "
     'as -1e10 stands for "impossible". The search had no slope to follow, and may have missed '
     "where the data fit. Narrow the priors, or give initvals= there.",
+    Limit.PLATEAU: "Much of the posterior lies where the log likelihood is exactly constant, and "
+    "well above its values elsewhere. That happens when a solver fails and a sum skips its NaNs, "
+    "as pandas' sum, np.nansum and masked arrays do: the failure then scores 0 and wins, and the "
+    "draws only show the prior there. Sum plain arrays, and return -np.inf if a solve fails.",
 }
 
 

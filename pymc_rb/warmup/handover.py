@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_rb.approximation.angles import turned
 from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.moves.learned import Learned
 from pymc_rb.moves.random_walk import RandomWalk
@@ -25,6 +26,13 @@ def start_row(pool: Pool, findings: Findings, rng: np.random.Generator) -> int:
             findings.modes[rng.choice(len(findings.modes), p=findings.mode_masses)].x
         )
     return int(pool.logp.argmax())
+
+
+def best_and_typical(pool: Pool) -> np.ndarray:
+    """Return the highest point so far, and another possible one that is well below it."""
+    rows = np.flatnonzero(pool.logp > -np.inf)
+    rows = rows[np.argsort(-pool.logp[rows], kind="stable")]
+    return turned(pool.x[[rows[0], rows[len(rows) // 4]]], -pool.turn)
 
 
 def moves_for(

@@ -17,6 +17,7 @@ from pymc_rb.report import Limit, Report, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.modes import labels_of
+from pymc_rb.warmup.plateau import judge_plateau
 from pymc_rb.warmup.pool import Asks, Pool, rounded_logp, within
 from pymc_rb.warmup.search.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
 from pymc_rb.warmup.search.clusters import spread_over_cells
@@ -55,6 +56,7 @@ class Pipeline:
         findings.limits |= Limit.LEARNING_CUT
         if (yield from within(most, pool, self._learn(pool, space, findings, rng))):
             findings.limits &= ~Limit.LEARNING_CUT
+        judge_plateau(pool, self.prior, findings)
 
     def _space(self, pool: Pool, rng: np.random.Generator) -> Space:
         prior = cast(Prior, TurnedPrior(self.prior, pool.turn))

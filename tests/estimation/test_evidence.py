@@ -25,7 +25,7 @@ from helpers import (
 from scipy import special, stats
 
 import pymc_rb as rb
-from pymc_rb.model.normalisation import doubtful_parts
+from pymc_rb.model.normalisation import Normalisation
 
 REGRESSION = stats.norm.logpdf(Y, 0, np.sqrt(2)).sum()
 
@@ -70,12 +70,67 @@ def test_a_normalised_model_without_data_gives_zero_in_silence():
         assert_close(rb.log_evidence(idata), 0, 0.01)
 
 
-def test_an_ordered_prior_is_warned_of_with_the_constant_that_it_lacks():
+def silent_evidence(idata):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return rb.log_evidence(idata)
+
+
+ORDERED = {"transform": pm.distributions.transforms.ordered, "initval": [0.1, 0.2, 0.3]}
+LOG = {"default_transform": pm.distributions.transforms.log, "initval": 1.0}
+
+
+def test_the_evidence_under_an_ordered_prior_is_that_without_the_order():
     with pm.Model() as model:
-        ordered = pm.distributions.transforms.ordered
-        pm.Normal("cuts", shape=3, transform=ordered, initval=[-1.0, 0, 1])
-    with pytest.warns(rb.ReliabilityWarning, match=r"because of cuts.*log\(n!\)"):
-        assert_close(rb.log_evidence(run(model)), -math.log(6), 0.01)
+        pm.Normal("y", pm.Normal("cuts", shape=3, **ORDERED).sum(), observed=1.0)
+    result = silent_evidence(run(model))
+    assert_close(result, stats.norm.logpdf(1.0, 0, 2), 0.01)
+    assert "cuts with a log mass of -1.792" in result.attrs["prior"]
+
+
+@pytest.mark.parametrize(
+    ("prior", "mass"),
+    [
+        (lambda: pm.HalfNormal("x", pm.Gamma("sd", 2, 1), shape=3, **ORDERED), 1 / 6),
+        (
+            lambda: pm.Normal("x", shape=(2, 12), transform=ORDERED["transform"]),
+            1 / math.factorial(12) ** 2,
+        ),
+        (
+            lambda: pm.Normal("x", [0, 1], transform=ORDERED["transform"], initval=[0, 1]),
+            stats.norm.cdf(0.5**0.5),
+        ),
+        (lambda: pm.Normal("x", pm.Normal("centre", 1), **LOG), stats.norm.cdf(0.5**0.5)),
+    ],
+    ids=["positive", "many", "unlike", "positive half"],
+)
+def test_the_mass_that_a_transform_leaves_is_found(prior, mass):
+    with pm.Model() as model:
+        prior()
+    found = Normalisation(model)
+    value, error = found.log_mass()
+    assert abs(value - math.log(mass)) < 4 * error < 0.021
+    assert (found.renormalised, found.doubts) == (["x"], {})
+
+
+def test_the_mass_follows_new_data_and_leaves_the_models_generators_alone():
+    with pm.Model() as model:
+        rng = pm.Normal("x", pm.Data("centre", 0.0), **LOG).owner.inputs[0]
+        before, found = rng.get_value().bit_generator.state, Normalisation(model)
+        pm.set_data({"centre": 1.0})
+    assert abs(found.log_mass().value - stats.norm.logcdf(1)) < 4 * found.log_mass().error
+    assert rng.get_value().bit_generator.state == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("eta", [1, 2.5])
+def test_lkj_priors_without_data_give_zero(eta):
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("root", n=3, eta=eta, sd_dist=pm.LogNormal.dist(shape=3))
+    assert_close(rb.log_evidence(drive(model, tune=1000)), 0, 0.02)
+    with pm.Model() as model:
+        pm.LKJCorr("corr", n=3, eta=eta)
+    assert_close(rb.log_evidence(drive(model, 3000, tune=1000)), 0, 0.02)
 
 
 def test_every_kind_of_unnormalised_part_is_found():
@@ -89,11 +144,13 @@ def test_every_kind_of_unnormalised_part_is_found():
         pm.LKJCorr("corr", n=3, eta=2)
         pm.Potential("constraint", pt.switch(model["flat"] > 0, 0, -np.inf))
         pm.Potential("likelihood", rb.black_box(float)(model["flat"]))
-    expected = {"flat": "improper", "walk": "improper", "cut": "transform", "narrowed": "transform"}
-    expected |= {"custom": "custom", "constraint": "potential"} | (
-        {"corr": "lkj"} if PYMC_5 else {}
-    )
-    assert {name: reason for reason, name in doubtful_parts(model)} == expected
+    expected = {"flat": "improper", "walk": "improper", "custom": "custom"}
+    found = Normalisation(model)
+    assert found.doubts == expected | {"constraint": "potential"}
+    assert set(found.renormalised) == {"cut", "narrowed"} | ({"corr"} if PYMC_5 else set())
+    with pm.Model() as model:
+        pm.Normal("x", -10, **LOG)  # whose mass is too small to count
+    assert Normalisation(model).doubts == {"x": "transform"}
 
 
 @pytest.mark.filterwarnings("ignore:RBMetropolis runs beside")

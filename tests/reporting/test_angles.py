@@ -1,5 +1,7 @@
 """An angle whose posterior, von Mises around 3.1, straddles the cut at pi."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -55,3 +57,21 @@ def test_a_turn_takes_the_cut_away_from_the_draws_and_can_be_undone(rng, centre)
     by = np.array([best_turn(x[:, 0])])
     assert np.ptp(turned(x, by)) < 2
     np.testing.assert_allclose(wrapped(turned(turned(x, by), -by) - x), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters", "refused"),
+    [
+        (pm.Uniform, (0, 2 * np.pi), True),
+        (pm.Uniform, (0, 360), True),
+        (pm.Normal, (3, 0.5), True),
+        (pm.Uniform, (0, 3.1416), False),
+        (pm.Normal, (0, 10), False),
+    ],
+)
+def test_a_prior_that_the_circular_transform_would_cut_is_refused(family, parameters, refused):
+    with pm.Model():
+        circular = pm.distributions.transforms.circular
+        family("angle", *parameters, default_transform=circular, initval=1.0)
+        with pytest.raises(ValueError, match=r"circular.*'angle'") if refused else nullcontext():
+            assert rb.RBMetropolis().vars

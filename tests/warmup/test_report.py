@@ -4,12 +4,14 @@ import logging
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from helpers import assert_means, drive, function_model, group, normal_modes, reports_of, run
 
 import pymc_rb as rb
 from pymc_rb.report import Limit
+from pymc_rb.reporting.warmup_report import doubts
 
 TWO = [[-4, -4], [4, 4]], [0.7, 0.3]
 
@@ -41,13 +43,45 @@ def test_a_walk_between_two_modes_is_warned_of_and_gives_no_evidence():
         rb.log_evidence(idata)
 
 
-def test_a_floor_that_stands_for_impossible_is_seen_through_and_named():
-    def log_likelihood(x):
-        return -2000 * np.sum((x - 1) ** 2) if np.abs(x - 1).max() < 0.1 else -1e10
+def doubts_about(log_likelihood, size=1):
+    idata = drive(function_model(log_likelihood, size), 500, tune=1000, chains=1)
+    return idata, " ".join(doubts(reports_of(idata)))
 
-    idata = drive(function_model(log_likelihood), 500, tune=1000, chains=1)
-    with pytest.warns(rb.ReliabilityWarning, match="flat at nearly every draw"):
-        assert_means(idata, "x", 4000 / 4001, 1e-3, ["auto"])
+
+def test_a_floor_that_stands_for_impossible_is_seen_through_or_named():
+    def log_likelihood(x, width=0.1):
+        return -2000 * np.sum((x - 1) ** 2) if np.abs(x - 1).max() < width else -1e10
+
+    idata, said = doubts_about(log_likelihood, 2)
+    assert_means(idata, "x", 4000 / 4001, 1e-3, ["auto"])
+    assert not said
+    assert "flat at nearly every draw" in doubts_about(lambda x: log_likelihood(x, 0), 2)[1]
+
+
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [
+        lambda x: 0.0 if x[0] < 1.8 else -np.inf,
+        lambda x: 0.0 if x[0] > 1.8 else -1e10,
+        lambda x: -3 - 20 * min(x[0], 0.0) ** 2,
+        lambda x: -np.floor(abs(x[0])),
+    ],
+    ids=["a loose constraint", "a tight one", "levelling off", "steps"],
+)
+def test_an_innocent_plateau_is_not_warned_of(log_likelihood):
+    assert not doubts_about(log_likelihood)[1]
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("kind", [pd.Series, np.ma.array])
+def test_a_sum_that_skips_the_nans_of_a_failed_solve_is_named(kind):
+    y = kind([1.1, 0.6, 1.5, 1.3, 0.9, 0.4])
+
+    def log_likelihood(x):
+        terms = -(((y - np.sqrt(x[0] + 1)) / 0.3) ** 2) / 2
+        return terms.sum() if kind is pd.Series else np.ma.masked_invalid(terms).filled(0).sum()
+
+    assert "skips its NaNs" in doubts_about(log_likelihood)[1]
 
 
 def test_an_exception_far_from_the_posterior_is_skipped_and_reported():

@@ -34,7 +34,7 @@ def migrated(kind: str, fields: dict[str, Any]) -> dict[str, Any] | None:
 def with_new_statistics(arrays: Arrays, settings: dict[str, Any]) -> Arrays:
     """Return a stretch of draws with the statistics that its record's version lacked."""
     count, added = len(arrays["sample_stats/rb_version"]), dict[str, np.ndarray]()
-    for field, value in record.ADDED[3].items():
+    for field, value in (record.ADDED[3] | record.ADDED[4]).items():
         added[field] = np.full(count, value, record.SCALARS[field])
     if (settings["learn_proposal"] or settings["explore"]) and "sample_stats/rb_proposal" in arrays:
         added[report.FIELD] = np.zeros((count, report.LENGTH), np.float32)

@@ -8,6 +8,7 @@ from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
 from pymc_rb.report import Limit, Reason, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, important
+from pymc_rb.warmup.plateau import FLOOR
 from pymc_rb.warmup.pool import Asks, Pool, together
 from pymc_rb.warmup.search.candidates import Candidates
 from pymc_rb.warmup.search.clusters import clusters_of, mode_of
@@ -20,7 +21,6 @@ FIRST_DRAWS = 128  # from the prior, before any restart
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
 FLAT_SHARE, FLAT_TRIALS = 0.9, 30  # of prior draws with one likelihood, for it to count as flat
 ROUNDING = 2e-3  # of the log densities that stages see
-FLOOR = -1000.0  # a constant log likelihood below this stands for "impossible"
 PARTICLES = 1000  # 200 lost modes of a periodic signal
 PARTICLES_PER_COORDINATE = 60  # where there is no sign of many optima
 MOST_UNEXPLAINED = 0.03  # of a population, for the optima to stand for it
@@ -142,7 +142,8 @@ def measure_noise(pool: Pool, findings: Findings, x: np.ndarray) -> Asks[None]:
     values = yield np.tile(x, (1, 1))
     if values[0] != first:
         values = np.append(values, (yield np.tile(x, (REPEATS - 1, 1))))
-    findings.noise_sd = noise_sd(values) if len(values) > 1 else findings.noise_sd
+        # If only the first value stands apart, the function may remember its last call.
+        findings.noise_sd = noise_sd(values) or noise_sd(np.append(values, first))
 
 
 def _by_population(
