@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph import Apply, Op
 
 import pymc_rb as rb
-from pymc_rb.reporting.warmup_report import reports_in
+from pymc_rb.results.warmup_report import reports_in
 from pymc_rb.warmup.space import Space
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}

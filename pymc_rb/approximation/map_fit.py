@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import log_softmax
 
-from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.approximation.map_slopes import MapAtPoints, Whitened
 from pymc_rb.approximation.map_start import bent_by_regression
 from pymc_rb.approximation.map_terms import (
@@ -223,7 +223,7 @@ class _Fit:
     def _evaluate(self, one: Maps) -> _State:
         same_axes = one is not self.start and one.root is self.state.map.root
         q = MapAtPoints(one, self.state.q.at if same_axes else Whitened.of(one, self.points.x))
-        log_share = normalised(self.points.log_measure + q.log_q)
+        log_share = log_softmax(self.points.log_measure + q.log_q)
         loss = float(
             self.weight @ np.maximum(self.points.log_weight, -700) - self.weight @ log_share
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_rb.approximation.map_terms import listed_terms
 from pymc_rb.approximation.triangular import FARTHEST_INPUT, LARGEST_LOG_SCALE, MEAN, Maps
-from pymc_rb.compiling import compiled
+from pymc_rb.numerics.compiling import compiled
 
 FARTHEST, LARGEST_EXPONENT, STEEPEST = 1e8, 30, 1e4  # beyond these, single precision overflows
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from scipy.special import log_softmax
 
 from pymc_rb.approximation.gaussian import best_gaussian
-from pymc_rb.approximation.importance_weights import kish, normalised
 from pymc_rb.approximation.map_fit import Effort, fit_map
 from pymc_rb.approximation.map_terms import (
     base_count,
@@ -19,7 +19,8 @@ from pymc_rb.approximation.map_terms import (
 )
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
-from pymc_rb.blas import one_thread
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.numerics.importance_weights import kish
 
 SPLIT_ABOVE = 0.02  # a loss below this leaves a second map too little to gain
 MISSED = 1.5  # in the log of the posterior over the mixture
@@ -131,7 +132,7 @@ def add_if_better(maps: Maps, points: Points, effort: Effort) -> Maps:
     A map that is bent to reach a far arm loses its fit to the rest, and seldom gets there.
     """
     log_q = maps.logpdf(points.x)
-    excess = points.log_weight - normalised(points.log_measure + log_q)
+    excess = points.log_weight - log_softmax(points.log_measure + log_q)
     missed = (
         points.share(np.where(excess > MISSED, 0.0, -np.inf)) if (excess > MISSED).any() else None
     )

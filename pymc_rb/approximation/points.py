@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_softmax, softmax
 
-from pymc_rb.approximation.importance_weights import kish, normalised, truncated
+from pymc_rb.numerics.importance_weights import kish, truncated
 
 
 class Points(NamedTuple):
@@ -27,7 +28,7 @@ class Points(NamedTuple):
         if not half:
             raise ValueError("No point has any weight.")
         excess = np.maximum(log_ratio - log_weight.max(), 0.0)
-        return cls(x, logp, -log_sampling - excess, normalised(log_weight))
+        return cls(x, logp, -log_sampling - excess, log_softmax(log_weight))
 
     @property
     def effective(self) -> float:
@@ -38,22 +39,22 @@ class Points(NamedTuple):
         """Return the points of a part of p, which has that share of it at each."""
         rows = log_share > -7
         logp, log_measure = (self.logp + log_share)[rows], self.log_measure[rows]
-        return Points(self.x[rows], logp, log_measure, normalised(logp + log_measure))
+        return Points(self.x[rows], logp, log_measure, log_softmax(logp + log_measure))
 
     def thinned(self, log_q: np.ndarray, count: int) -> "Points":
         """Return about `count` points. Those that matter to p or q stay, and stand for the rest."""
         if len(self.x) <= count:
             return self
-        relevance = np.exp(self.log_weight) + np.exp(normalised(self.log_measure + log_q))
+        relevance = np.exp(self.log_weight) + softmax(self.log_measure + log_q)
         chance = np.minimum((relevance / 2 + 0.25 / len(relevance)) * count / 1.25, 1.0)
         rows = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
         logp, log_measure = self.logp[rows], (self.log_measure - np.log(chance))[rows]
-        return Points(self.x[rows], logp, log_measure, normalised(logp + log_measure))
+        return Points(self.x[rows], logp, log_measure, log_softmax(logp + log_measure))
 
     def loss(self, log_q: np.ndarray) -> float:
         """Return the Kullback-Leibler divergence of q from p, over these points."""
         rows = self.log_weight > -50
-        gap = self.log_weight[rows] - normalised(self.log_measure + log_q)[rows]
+        gap = self.log_weight[rows] - log_softmax(self.log_measure + log_q)[rows]
         loss = float(np.exp(self.log_weight[rows]) @ np.minimum(gap, 30))  # no outlier takes over
         return loss if np.isfinite(loss) else np.inf
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_rb.compiling import compiled, inlined
+from pymc_rb.numerics.compiling import compiled, inlined
 
 MEAN, SCALE = 0, 1
 INPUTS_PER_COORDINATE = 3

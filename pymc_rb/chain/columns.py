@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb import record, report
 from pymc_rb.model.block import Block
 from pymc_rb.model.normalisation import Normalisation
-from pymc_rb.record import Rows
+from pymc_rb.stored import record, report
+from pymc_rb.stored.record import Rows
 
 # pm.Metropolis's own, with its dtype: PyMC stacks statistics of one name across steps.
 _STOCK = ("accept", "accepted", "scaling")

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.model.density import FAILED, RAISED
 from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Moves
+from pymc_rb.numerics.compiling import inlined
 
 SWITCH_BELOW = 1e-3
 """Below this survival, indicators replace 1 - alpha, so that k = inf ends. Adds no bias."""

@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 from pymc_rb.chain import kernel, sweep_kernel
-from pymc_rb.compiling import compiled
 from pymc_rb.moves.learned import compiled_log_q
+from pymc_rb.numerics.compiling import compiled
 
 
 class DensityRaised(Exception):

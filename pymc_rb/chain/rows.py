@@ -5,7 +5,7 @@ import numpy as np
 from pymc_rb.chain.kernel import Path, Weights
 from pymc_rb.chain.state import Chain
 from pymc_rb.moves.base import Batch, Moves
-from pymc_rb.record import MoveKind, Rows
+from pymc_rb.stored.record import MoveKind, Rows
 
 
 def rows_of(path: Path, batch: Batch, weights: Weights, stride: int) -> Rows:

@@ -12,8 +12,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymc_rb import report
-from pymc_rb.approximation.angles import turned
 from pymc_rb.chain import kernel, native
 from pymc_rb.chain.columns import Columns
 from pymc_rb.chain.kernel import Path, Weights
@@ -27,7 +25,9 @@ from pymc_rb.moves.learned import Learned, LearnedProposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.walk_tuning import moves_per_draw
-from pymc_rb.record import MoveKind, Rows
+from pymc_rb.numerics.angles import turned
+from pymc_rb.stored import report
+from pymc_rb.stored.record import MoveKind, Rows
 from pymc_rb.warmup import handover
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_rb.chain.kernel import evaluate, in_range
-from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.model.density import RAISED
 from pymc_rb.moves.sweep import Sweeps
+from pymc_rb.numerics.compiling import inlined
 
 
 class Swept(NamedTuple):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_rb import record
 from pymc_rb.chain import native, sweep_kernel
 from pymc_rb.chain.kernel import Weights
 from pymc_rb.chain.sampler import Sampler
@@ -19,7 +18,8 @@ from pymc_rb.model.block import Block, Kind, Limits
 from pymc_rb.model.elementwise import Elementwise
 from pymc_rb.model.noise import noise_penalty
 from pymc_rb.moves.sweep import Sweep, Sweeps
-from pymc_rb.record import MoveKind, Rows
+from pymc_rb.stored import record
+from pymc_rb.stored.record import MoveKind, Rows
 from pymc_rb.warmup.pool import rounded_logp
 from pymc_rb.warmup.sweep_starts import SCORED_DRAWS, TRIALS, SweepStarts
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_rb.blas import one_thread
 from pymc_rb.chain.notices import reports_of, warn_if_frozen, warn_if_noisy, warn_of_rejections
 from pymc_rb.driver.tasks.storage import Storage
 from pymc_rb.estimation.errors.convergence import diagnosed_draws
-from pymc_rb.record import FELL_SHORT
-from pymc_rb.report import in_words
-from pymc_rb.reporting.arviz_versions import from_groups, get_group
-from pymc_rb.reporting.attach import add_estimates
-from pymc_rb.reporting.failures import nans_in_words
-from pymc_rb.reporting.reliability import ReliabilityWarning
-from pymc_rb.reporting.table import cost_in_words
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.results.arviz_versions import from_groups, get_group
+from pymc_rb.results.attach import add_estimates
+from pymc_rb.results.failures import nans_in_words
+from pymc_rb.results.reliability import ReliabilityWarning
+from pymc_rb.results.table import cost_in_words
+from pymc_rb.stored.record import FELL_SHORT
+from pymc_rb.stored.report import in_words
 
 _log = logging.getLogger("pymc")
 

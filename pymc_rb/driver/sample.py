@@ -13,9 +13,8 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.util import get_random_generator
 
-from pymc_rb.arguments import whole_number
 from pymc_rb.chain.sampler import Sampler
-from pymc_rb.driver import arguments
+from pymc_rb.driver import settings as arguments
 from pymc_rb.driver.checkpoint.resuming import resume, sizing_for
 from pymc_rb.driver.checkpoint.store import Checkpoint
 from pymc_rb.driver.failures import ChainError
@@ -31,8 +30,9 @@ from pymc_rb.driver.tasks.timeouts import report_interrupt, warn_of_timeouts
 from pymc_rb.driver.workers.pool import workers_for
 from pymc_rb.model.density import Density
 from pymc_rb.model.outputs import Outputs
-from pymc_rb.reporting.arviz_versions import from_groups
-from pymc_rb.step import RBMetropolis, sampler_of
+from pymc_rb.results.arviz_versions import from_groups
+from pymc_rb.step.metropolis import RBMetropolis, sampler_of
+from pymc_rb.step.options import whole_number
 
 DEFAULT_CHAINS = 4  # not set by the cores, so that a script gives the same draws on any machine
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_rb.approximation.angles import best_turn, turned, wrapped
 from pymc_rb.estimation import statistics
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.statistics import Estimate
-from pymc_rb.record import Record
+from pymc_rb.numerics.angles import best_turn, turned, wrapped
+from pymc_rb.stored.record import Record
 
 NEAR_CUT = 3.0  # if no draw lies beyond this, the cut at pi is harmless
 

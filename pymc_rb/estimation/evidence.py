@@ -23,7 +23,7 @@ from pymc_rb.estimation.independent.control_fit import fit_density, points_for_f
 from pymc_rb.estimation.independent.controls import UNSEEN_FACTOR
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance
 from pymc_rb.estimation.methods import Run
-from pymc_rb.record import Record
+from pymc_rb.stored.record import Record
 
 QUADRATURE_POINTS = 2**15
 SEPARATE_R_HAT = 1.3  # beyond it the chains are in separate modes, and each has its own evidence

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_rb.blas import one_thread
 from pymc_rb.estimation import xi
 from pymc_rb.estimation.calibration.weights import Calibration, ErrorModel
 from pymc_rb.estimation.errors.batches import Batches
@@ -20,7 +19,8 @@ from pymc_rb.estimation.independent.importance import (
 from pymc_rb.estimation.independent.regions import Regions, Stratified
 from pymc_rb.estimation.walk.controls import Controls
 from pymc_rb.estimation.walk.regression import Regression
-from pymc_rb.record import TUNING, Record
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.stored.record import TUNING, Record
 
 METHODS = ("plain", "rb", "rb_cv", "calibrated")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_rb.record import Record
+from pymc_rb.stored.record import Record
 
 
 def is_whole_kernel(records: Sequence[Record]) -> bool:
@@ -12,7 +12,7 @@ def is_whole_kernel(records: Sequence[Record]) -> bool:
     return len(records) == 1 and not (records[0].swept or records[0].beside.any())
 
 
-def normalized(weights: np.ndarray) -> np.ndarray:
+def with_mean_one(weights: np.ndarray) -> np.ndarray:
     """Return `weights` scaled to mean 1."""
     total = weights.mean()
     if not total > 0:
@@ -24,7 +24,7 @@ def xi_weights(records: Sequence[Record]) -> np.ndarray:
     """Return xi^k spread over each sojourn's draws, or ones where it is not valid."""
     if not is_whole_kernel(records):
         return np.ones(records[0].weight.shape)
-    return normalized(records[0].weight)
+    return with_mean_one(records[0].weight)
 
 
 def control_variate_weights(records: Sequence[Record]) -> np.ndarray:
@@ -49,4 +49,4 @@ def control_variate_weights(records: Sequence[Record]) -> np.ndarray:
     first = np.flatnonzero(starts)
     xi, c = (np.add.reduceat(rows.ravel(), first) for rows in (record.weight, control))
     beta = np.clip(xi @ c / (c @ c), 0.0, 1.0) if c.any() else 0.0
-    return normalized(np.maximum(record.weight - beta * control, 0.0))
+    return with_mean_one(np.maximum(record.weight - beta * control, 0.0))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_rb.model.black_boxes.python_op import PythonOp, answered_by, ones, replaced_by
+from pymc_rb.boxes.python_op import PythonOp, answered_by, ones, replaced_by
 from pymc_rb.model.graphs import black_boxes
 
 

@@ -16,8 +16,8 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_rb.model.black_boxes.inheritance import Inheritance
-from pymc_rb.model.black_boxes.vectorised import evaluate_together
+from pymc_rb.boxes.inheritance import Inheritance
+from pymc_rb.boxes.vectorised import evaluate_together
 from pymc_rb.model.block import Block, Point
 from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.graphs import (

@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_rb.model.black_boxes.python_op import has_only_perform, with_users_ops
+from pymc_rb.boxes.python_op import has_only_perform, with_users_ops
 from pymc_rb.model.block import Block
 from pymc_rb.model.families import has_dims
 

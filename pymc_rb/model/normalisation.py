@@ -8,7 +8,6 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
-from pymc_rb.approximation.angles import wrapped
 from pymc_rb.model.families import core_op, family, has_dims, transform_name, uniform_range
 from pymc_rb.model.graphs import has_black_box
 from pymc_rb.model.prior_mass import (
@@ -18,6 +17,7 @@ from pymc_rb.model.prior_mass import (
     log_mass_of_lkj,
     log_mass_within_transforms,
 )
+from pymc_rb.numerics.angles import wrapped
 
 EXACTLY_ONE = LogMass(0.0, 1e-12)  # not an error of 0, which Zarr 2 would read as missing
 ANGLE_DRAWS = 4000

@@ -9,7 +9,7 @@ from scipy import stats
 from pymc_rb.model.block import Block, Kind, Limits
 from pymc_rb.model.own_scale import OwnScale
 from pymc_rb.moves.base import Batch, Move, Moves
-from pymc_rb.record import MoveKind
+from pymc_rb.stored.record import MoveKind
 
 
 class Independent(Move[Batch]):

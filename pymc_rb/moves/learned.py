@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_rb.approximation.angles import turned
 from pymc_rb.approximation.triangular import Maps, log_densities
-from pymc_rb.compiling import inlined
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch
 from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.walk_tuning import TunedWalk
-from pymc_rb.record import MoveKind
+from pymc_rb.numerics.angles import turned
+from pymc_rb.numerics.compiling import inlined
+from pymc_rb.stored.record import MoveKind
 
 SHORTEST_BATCH = 128  # xi borrows proposals from within a batch
 LOG_ZERO = -1e4  # added to log q where nothing is proposed; the record needs a finite number

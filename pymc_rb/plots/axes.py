@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.reporting.digits import to_resolution
+from pymc_rb.results.digits import to_resolution
 
 MAX_PANELS = 40
 COLOURS = {"plain": "0.45", "rb": "C1", "rb_cv": "C2"}

@@ -17,10 +17,10 @@ from pymc_rb.plots.axes import (
     write_ticks_in_full,
 )
 from pymc_rb.plots.elements import Elements
-from pymc_rb.reporting.arviz_versions import default_labeller
-from pymc_rb.reporting.draws import Draws, select_variables, whole_posterior
-from pymc_rb.reporting.layout import credible_interval
-from pymc_rb.reporting.reliability import warn_if_unreliable
+from pymc_rb.results.arviz_versions import default_labeller
+from pymc_rb.results.draws import Draws, select_variables, whole_posterior
+from pymc_rb.results.layout import credible_interval
+from pymc_rb.results.reliability import warn_if_unreliable
 
 RUNNING_POINTS = 8
 

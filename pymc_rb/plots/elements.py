@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.approximation.angles import wrapped
 from pymc_rb.estimation import circular, statistics
 from pymc_rb.estimation.methods import check_method
 from pymc_rb.estimation.weighted import WeightedSample
-from pymc_rb.reporting.draws import Columns, Draws, element_labels, series_of
+from pymc_rb.numerics.angles import wrapped
+from pymc_rb.results.draws import Columns, Draws, element_labels, series_of
 
 
 class Elements:

@@ -15,10 +15,10 @@ from pymc_rb.plots.axes import (
     write_ticks_in_full,
 )
 from pymc_rb.plots.elements import Elements
-from pymc_rb.reporting.digits import to_resolution
-from pymc_rb.reporting.draws import Draws, select_variables
-from pymc_rb.reporting.layout import credible_interval
-from pymc_rb.reporting.reliability import warn_if_unreliable
+from pymc_rb.results.digits import to_resolution
+from pymc_rb.results.draws import Draws, select_variables
+from pymc_rb.results.layout import credible_interval
+from pymc_rb.results.reliability import warn_if_unreliable
 
 MAX_ROWS = 400
 

@@ -11,9 +11,9 @@ from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.plots.axes import REFERENCE, library, text_options, write_ticks_in_full
 from pymc_rb.plots.elements import Elements
 from pymc_rb.plots.marginals import draw_density, visible_range
-from pymc_rb.reporting.draws import Draws, select_variables
-from pymc_rb.reporting.layout import credible_interval
-from pymc_rb.reporting.reliability import warn_if_unreliable
+from pymc_rb.results.draws import Draws, select_variables
+from pymc_rb.results.layout import credible_interval
+from pymc_rb.results.reliability import warn_if_unreliable
 
 MAX_ELEMENTS = 20
 BINS = 80

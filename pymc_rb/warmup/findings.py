@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import softmax
 
-from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.moves.learned import LearnedProposal
-from pymc_rb.report import Limit, Reason
+from pymc_rb.stored.report import Caveat, Reason
 from pymc_rb.warmup.modes import Mode
 
 LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; each costs a map
@@ -16,13 +16,13 @@ LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; ea
 class Findings:
     """The modes and, later, the proposal with the modes' masses and points to start from."""
 
-    limits: Limit = Limit.SEARCH_CUT
+    caveats: Caveat = Caveat.SEARCH_CUT
     reason: Reason = Reason.NONE
     noise_sd: float = 0.0
     restarts: int = 0  # from draws of the prior
     screened: int = 0
     modes: list[Mode] = field(default_factory=list)
-    shoulders: list[Mode] = field(default_factory=list)  # optima with no valley to a higher one
+    minor_optima: list[Mode] = field(default_factory=list)  # optima with no valley to a higher one
     masses: np.ndarray | None = None  # of the modes, once they are better known than by Laplace
     population: np.ndarray | None = None  # the rows of the pool that a tempered one ended on
     predicted: np.ndarray | None = None  # rows of an earlier draw and its likely log density
@@ -35,17 +35,17 @@ class Findings:
         """The modes' shares of the posterior."""
         if self.masses is not None or not self.modes:
             return np.zeros(0) if self.masses is None else self.masses
-        return np.exp(normalised(np.array([mode.log_mass for mode in self.modes])))
+        return softmax(np.array([mode.log_mass for mode in self.modes]))
 
     def forget_modes(self) -> None:
         """Drop the modes and all that was learnt of them."""
-        self.modes, self.shoulders, self.efficiency = [], [], 0.0
+        self.modes, self.minor_optima, self.efficiency = [], [], 0.0
         self.masses = self.predicted = self.proposal = self.starts = None
 
     def arms(self) -> tuple[list[Mode], np.ndarray]:
-        """Return the shoulders that stand for mass which no mode explains, and their masses."""
+        """Return the minor_optima that stand for mass which no mode explains, and their masses."""
         found, top = list[Mode](), self.modes[int(self.mode_masses.argmax())]
-        for mode in sorted(self.shoulders, key=lambda mode: -mode.log_mass):
+        for mode in sorted(self.minor_optima, key=lambda mode: -mode.log_mass):
             explained = any(other.explains(mode.x, mode.logp) for other in self.modes + found)
             if not explained and mode.log_mass > top.log_mass + LEAST_LOG_ARM:
                 found.append(mode)

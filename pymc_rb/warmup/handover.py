@@ -1,12 +1,12 @@
 """From warm-up's findings to where a chain starts, and how it moves."""
 
 import numpy as np
+from scipy.special import softmax
 
-from pymc_rb.approximation.angles import turned
-from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.moves.learned import Learned
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales, scales_for
+from pymc_rb.numerics.angles import turned
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.pool import Pool
 
@@ -18,7 +18,7 @@ def start_row(pool: Pool, findings: Findings, rng: np.random.Generator) -> int:
     """Return a row of the pool by its mass, so that R-hat can see modes that a walk cannot join."""
     if findings.starts is not None:
         rows, log_weights = findings.starts
-        return int(rng.choice(rows, p=np.exp(normalised(log_weights))))
+        return int(rng.choice(rows, p=softmax(log_weights)))
     if findings.population is not None:
         return int(rng.choice(findings.population))
     if findings.modes:

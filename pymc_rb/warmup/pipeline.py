@@ -10,10 +10,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymc_rb.approximation.angles import turned
-from pymc_rb.blas import one_thread
 from pymc_rb.model.block import Limits
-from pymc_rb.report import Limit, Report, Stage
+from pymc_rb.numerics.angles import turned
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.stored.report import Caveat, Report, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.modes import labels_of
@@ -52,10 +52,10 @@ class Pipeline:
         space = self._space(pool, rng)
         finding = self._find(pool, space, findings, rng)
         if (yield from within(SHARE_FOR_SEARCH * most, pool, finding)):
-            findings.limits &= ~Limit.SEARCH_CUT
-        findings.limits |= Limit.LEARNING_CUT
+            findings.caveats &= ~Caveat.SEARCH_CUT
+        findings.caveats |= Caveat.LEARNING_CUT
         if (yield from within(most, pool, self._learn(pool, space, findings, rng))):
-            findings.limits &= ~Limit.LEARNING_CUT
+            findings.caveats &= ~Caveat.LEARNING_CUT
         judge_plateau(pool, self.prior, findings)
 
     def _space(self, pool: Pool, rng: np.random.Generator) -> Space:
@@ -74,10 +74,11 @@ class Pipeline:
             x = spread_over_cells(self.earlier.x, self.prior.whole & self.prior.dequantised)
             earlier = self.earlier._replace(x=turned(x, pool.turn))
             if (yield from revisit(pool, space, findings, rng, earlier, looks)) and not searches:
-                findings.limits |= Limit.WARM_START
+                findings.caveats |= Caveat.WARM_START
                 yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
                 return
-            findings.limits |= Limit.MOVED * (not searches)
+            if not searches:
+                findings.caveats |= Caveat.MOVED
             tops = [
                 pool.row_of(m.x) if m.particles is None else m.particles[0] for m in findings.modes
             ]
@@ -88,19 +89,19 @@ class Pipeline:
     def _learn(
         self, pool: Pool, space: Space, findings: Findings, rng: np.random.Generator
     ) -> Asks[None]:
-        if not findings.limits & Limit.WARM_START:
+        if not findings.caveats & Caveat.WARM_START:
             if (by := turn_for_modes(findings, self.prior.circular, rng)).any():
                 pool.turn_by(by)
                 space = self._space(pool, rng)
                 yield from rejoin_modes(pool, space, findings, rng, by)
             yield from measure_modes(pool, space, findings)
-        if self.learns and findings.modes and not findings.limits & Limit.ENDLESS_MODES:
+        if self.learns and findings.modes and not findings.caveats & Caveat.ENDLESS_MODES:
             learning = AdaptiveImportance(pool, space, findings, rng, self.ess)
             if (yield from learning.learn()):
                 yield from search_again(pool, space, findings, rng, self.effort)
                 yield from self._learn(pool, space, findings, rng)
             elif findings.proposal is None:
-                findings.limits |= Limit.NO_PROPOSAL
+                findings.caveats |= Caveat.NO_PROPOSAL
 
 
 class Warmup:
@@ -111,21 +112,21 @@ class Warmup:
         seed: int,
         x: np.ndarray,
         logp: np.ndarray,
-        limits: int = 0,
+        caveats: int = 0,
         spare: np.ndarray | None = None,
     ) -> None:
         """`x` and `logp` hold the start, and after it any points that this run has paid for.
 
         Rows of `spare` hold a point and its log density, paid for by a run that went another way.
         """
-        self.seed, self._paid, self._limits = int(seed), (x, logp), Limit(int(limits))
+        self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
         self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
         self._stages: Asks[None] | None = None
         self.request: np.ndarray | None = None  # the next batch, or None at the end
 
-    def note(self, limit: Limit) -> None:
-        """Add to the limits in its report."""
-        self._limits |= limit
+    def note(self, caveat: Caveat) -> None:
+        """Add to the caveats in its report."""
+        self._caveats |= caveat
 
     def arrays(self) -> dict[str, Any]:
         """Return the arguments that make it again."""
@@ -135,7 +136,7 @@ class Warmup:
             "seed": self.seed,
             "x": x,
             "logp": logp,
-            "limits": int(self._limits),
+            "caveats": int(self._caveats),
             "spare": spare,
         }
 
@@ -158,7 +159,8 @@ class Warmup:
             self._take(stages, logp[rows])
         if len(rest := np.column_stack([x, logp])[self.pool.count :]):
             # Another release or processor may ask for other points, and must pay for those.
-            self._limits |= Limit.RESTARTED * (not changed)
+            if not changed:
+                self._caveats |= Caveat.RESTARTED
             self._spare |= {row[:-1].tobytes(): row for row in rest}
         self._stages, self._paid = stages, (x[:0], logp[:0])
 
@@ -170,7 +172,8 @@ class Warmup:
         # The user did not ask to go where the search goes, but sampling goes where learning does.
         new, tolerant = np.isnan(logp), self.pool.stage != Stage.LEARNING
         logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant)
-        self._limits |= Limit.ERRORS * bool(np.isnan(logp).any())
+        if np.isnan(logp).any():
+            self._caveats |= Caveat.ERRORS
         try:
             self._take(self._stages, np.where(np.isnan(logp), -np.inf, logp))
         except BaseException:  # such as an interrupt, which a generator does not survive
@@ -185,7 +188,9 @@ class Warmup:
         calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
         masses = masses[masses > 0]
         counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
-        return Report(self.seed, found.limits | self._limits, found.reason, *counts, tuple(masses))
+        return Report(
+            self.seed, found.caveats | self._caveats, found.reason, *counts, tuple(masses)
+        )
 
     def _take(self, stages: Asks[None], logp: np.ndarray) -> None:
         assert self.request is not None

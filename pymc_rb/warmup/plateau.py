@@ -9,8 +9,8 @@ That has three causes, which the rest of warm-up's points tell apart:
 
 import numpy as np
 
-from pymc_rb.approximation.angles import turned
-from pymc_rb.report import Limit
+from pymc_rb.numerics.angles import turned
+from pymc_rb.stored.report import Caveat
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.handover import start_row
 from pymc_rb.warmup.pool import Pool
@@ -24,8 +24,8 @@ LEAST_GAP = 0.5  # a likelihood that only levels off has points nearer than this
 
 def judge_plateau(pool: Pool, prior: Prior, findings: Findings) -> None:
     """Keep the limit FLAT only if the posterior too lies on a level, and add PLATEAU if due."""
-    was_flat = bool(findings.limits & Limit.FLAT)
-    findings.limits &= ~Limit.FLAT
+    was_flat = bool(findings.caveats & Caveat.FLAT)
+    findings.caveats &= ~Caveat.FLAT
     typical = _log_likelihoods(pool, prior, _typical_rows(pool, findings))
     ties = _are_equal(typical[:, None], typical).sum(axis=1)
     if ties.max(initial=0) < LEAST_TIES:
@@ -36,12 +36,12 @@ def judge_plateau(pool: Pool, prior: Prior, findings: Findings) -> None:
     values = 1 + np.sum(~_are_equal(others[1:], others[:-1]))
     rest_vary = len(others) >= LEAST_TIES and values > 0.8 * len(others)
     if rest_vary and others[-1] < level - LEAST_GAP:
-        findings.limits |= Limit.PLATEAU
+        findings.caveats |= Caveat.PLATEAU
         return
     rules_out = (pool.logp == -np.inf).any() or (others < FLOOR).any()
     is_constraint = rules_out and _are_equal(level, 0.0)
     if was_flat and ties.max() > len(typical) / 2 and not is_constraint:
-        findings.limits |= Limit.FLAT
+        findings.caveats |= Caveat.FLAT
 
 
 def _typical_rows(pool: Pool, findings: Findings) -> np.ndarray:

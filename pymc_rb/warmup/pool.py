@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_rb.approximation.angles import turned
-from pymc_rb.report import Stage
+from pymc_rb.numerics.angles import turned
+from pymc_rb.stored.report import Stage
 
 T = TypeVar("T")
 Asks = Generator[np.ndarray, np.ndarray, T]

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from pymc_rb.approximation import map_fit, map_terms
-from pymc_rb.approximation.importance_weights import kish
 from pymc_rb.approximation.mixture_fit import (
     first_map,
     fitting,
@@ -19,6 +18,7 @@ from pymc_rb.approximation.mixture_fit import (
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import MEAN, SCALE, Maps
 from pymc_rb.estimation.independent.control_fit import EFFORT
+from pymc_rb.numerics.importance_weights import kish
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 

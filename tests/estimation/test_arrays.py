@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from pymc_rb.approximation.gaussian import fit_gaussian
-from pymc_rb.approximation.importance_weights import systematic_resample, truncated
 from pymc_rb.estimation.calibration.tilt import positive
 from pymc_rb.estimation.errors import convergence
 from pymc_rb.estimation.errors.batches import Batches
 from pymc_rb.estimation.walk.features import Features
 from pymc_rb.estimation.weighted import WeightedSample
-from pymc_rb.record import common_part
+from pymc_rb.numerics.importance_weights import systematic_resample, truncated
+from pymc_rb.stored.record import common_part
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 probabilities = st.floats(0.01, 0.99)

@@ -22,7 +22,7 @@ from helpers import (
 from scipy import special, stats
 
 import pymc_rb as rb
-from pymc_rb.step import sampler_of
+from pymc_rb.step.metropolis import sampler_of
 
 Y = np.append(np.random.default_rng(0).normal(np.repeat([-1.5, 1.5], [25, 14])), 7.0)
 W = np.linspace(0.001, 0.999, 999)[:, None]

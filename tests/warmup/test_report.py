@@ -10,8 +10,8 @@ import pytest
 from helpers import assert_means, drive, function_model, group, normal_modes, reports_of, run
 
 import pymc_rb as rb
-from pymc_rb.report import Limit
-from pymc_rb.reporting.warmup_report import doubts
+from pymc_rb.results.warmup_report import doubts
+from pymc_rb.stored.report import Caveat
 
 TWO = [[-4, -4], [4, 4]], [0.7, 0.3]
 
@@ -99,7 +99,7 @@ def test_endless_modes_are_warned_of_and_give_no_evidence():
     with pm.Model() as model:
         pm.Potential("fit", -12 * ((abs(pm.Uniform("x", -5, 5, shape=11)) - 2) ** 2).sum())
     idata = drive(model, 300, tune=3000, chains=1)
-    assert reports_of(idata)[0].limits & Limit.ENDLESS_MODES
+    assert reports_of(idata)[0].caveats & Caveat.ENDLESS_MODES
     with pytest.warns(rb.ReliabilityWarning, match="still finding new modes"):
         rb.summary(idata)
     with pytest.raises(ValueError, match="never stopped finding new modes"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_rb.model.block import Limits
-from pymc_rb.report import Limit, Reason, Report
+from pymc_rb.stored.report import Caveat, Reason, Report
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 from pymc_rb.warmup.pool import Pool, together
@@ -95,19 +95,19 @@ def test_a_copy_goes_on_from_its_pool_and_asks_for_nothing_twice():
             broken = pickle.loads(pickle.dumps(broken))
             broken.resume(pipeline)
     assert broken.report(NO_LIMITS) == whole.report(NO_LIMITS)
-    assert not whole.report(NO_LIMITS).limits
+    assert not whole.report(NO_LIMITS).caveats
 
     altered = whole.arrays() | {"seed": 8}  # as if another release had saved it
     (stranger := Warmup(**altered)).resume(pipeline)
-    assert stranger.report(NO_LIMITS).limits & Limit.RESTARTED
+    assert stranger.report(NO_LIMITS).caveats & Caveat.RESTARTED
 
 
 counts = st.integers(0, 2**24)
 
 
 @given(
-    st.integers(0, sum(Limit)), st.sampled_from(Reason), counts, counts, st.tuples(*[counts] * 4)
+    st.integers(0, sum(Caveat)), st.sampled_from(Reason), counts, counts, st.tuples(*[counts] * 4)
 )
 def test_a_report_is_read_back_from_its_vector(limits, reason, restarts, screened, calls):
-    report = Report(5, Limit(limits), reason, restarts, screened, 2, calls, (0.75, 0.25))
+    report = Report(5, Caveat(limits), reason, restarts, screened, 2, calls, (0.75, 0.25))
     assert Report.read(report.vector()) == report

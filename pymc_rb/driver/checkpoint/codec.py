@@ -87,6 +87,6 @@ def _from_tree(tree: Any, arrays: Any) -> Any:
     if kind in ("dict", *RETIRED_CLASSES):
         return fields
     if kind == "Warmup":
-        return Warmup(**fields)
+        return Warmup(*fields.values())
     current = migrated(kind, fields)
     return None if current is None else _CLASSES[kind](**current)

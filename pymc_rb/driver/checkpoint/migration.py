@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb import record, report
 from pymc_rb.model.outputs import Arrays
 from pymc_rb.moves.learned import Learned, LearnedProposal
+from pymc_rb.stored import record, report
 
 RETIRED_CLASSES = "Plan", "Search", "Newton", "Learning"
 _RETIRED_FIELDS = "plan", "learned", "given", "favoured", "heights", "origin", "log_volume"

@@ -14,7 +14,7 @@ from pymc_rb.driver.checkpoint import opening
 from pymc_rb.driver.checkpoint.store import saved_segments
 from pymc_rb.driver.tasks.storage import Labels, as_groups, common_chains
 from pymc_rb.driver.tasks.timeouts import timeout_attrs
-from pymc_rb.reporting.arviz_versions import from_groups
+from pymc_rb.results.arviz_versions import from_groups
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Any:

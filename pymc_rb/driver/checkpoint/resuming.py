@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 
-from pymc_rb.approximation.angles import turned
 from pymc_rb.chain.notices import reports_of
 from pymc_rb.driver.checkpoint.store import Checkpoint
 from pymc_rb.driver.tasks.goal import Sizing
@@ -21,7 +20,8 @@ from pymc_rb.model.block import Kind
 from pymc_rb.model.density import RAISED
 from pymc_rb.model.noise import most_luck
 from pymc_rb.moves.learned import Learned
-from pymc_rb.report import Limit
+from pymc_rb.numerics.angles import turned
+from pymc_rb.stored.report import Caveat
 
 LATEST_POINTS, EXTREME_POINTS = 2, 7  # evaluated again, besides one that was impossible
 TOLERANCE = 1e-6  # of a log density: far above what another compilation changes
@@ -48,8 +48,8 @@ def _was_cut(checkpoint: Checkpoint, sizing: Sizing) -> bool:
     if sizing.shared_calls and checkpoint.kept_warmup() is None:
         return True  # it has not ended, so nothing is lost by giving it more
     walks = not chains or any(not isinstance(chain.tuned, Learned) for chain in chains)
-    cuts = Limit.SEARCH_CUT | Limit.LEARNING_CUT
-    return (walks and sizing.short_of_tune) or any(r.limits & cuts for r in reports_of(chains))
+    cuts = Caveat.SEARCH_CUT | Caveat.LEARNING_CUT
+    return (walks and sizing.short_of_tune) or any(r.caveats & cuts for r in reports_of(chains))
 
 
 def resume(

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from pymc_rb.chain.notices import why_longer
 from pymc_rb.driver.tasks.storage import Storage
-from pymc_rb.reporting.precision import Precision
+from pymc_rb.results.precision import Precision
 
 REFRESH_SECONDS = 0.1
 

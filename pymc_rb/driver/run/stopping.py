@@ -15,9 +15,9 @@ from pymc_rb.driver.failures import OutOfCalls
 from pymc_rb.driver.run.scheduler import Scheduler
 from pymc_rb.driver.tasks.goal import Goal
 from pymc_rb.driver.tasks.storage import Storage
-from pymc_rb.record import FELL_SHORT
-from pymc_rb.reporting.arviz_versions import from_groups
-from pymc_rb.reporting.precision import Precision, precision_of
+from pymc_rb.results.arviz_versions import from_groups
+from pymc_rb.results.precision import Precision, precision_of
+from pymc_rb.stored.record import FELL_SHORT
 
 FIRST_DRAWS, LEAST_PER_CHAIN = 800, 50  # the first is about the least to pass the diagnostics
 # The worst of many noisy errors overstates the shortfall, and calibration gains more as draws

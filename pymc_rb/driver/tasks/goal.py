@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rb.chain.sampler import Sampler
-from pymc_rb.reporting.reliability import MIN_ESS
+from pymc_rb.results.reliability import MIN_ESS
 
 DEFAULT_TUNE = 1000
 # Shares of `max_calls`: for the warm-up that chains share, and then for tuning their own walks.

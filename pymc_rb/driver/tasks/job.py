@@ -16,7 +16,7 @@ from pymc_rb.driver.tasks.paid_density import Evaluation, PaidDensity
 from pymc_rb.driver.tasks.whereabouts import open_slot
 from pymc_rb.model.block import Limits
 from pymc_rb.model.outputs import Arrays, Outputs
-from pymc_rb.report import Limit
+from pymc_rb.stored.report import Caveat
 
 CALL_SECONDS = 0.05
 KEPT_BY_PRODUCTS = 32  # of the latest points, as xi may have evaluated some ahead of the chain
@@ -130,7 +130,7 @@ class Job:
             progress.chain = sampler.start(progress.start, progress.rng, self.limits)
             progress.chain.warmup_evaluations += progress.calls_before
             if progress.restarted and progress.chain.warmup is not None:
-                progress.chain.warmup.note(Limit.RESTARTED)
+                progress.chain.warmup.note(Caveat.RESTARTED)
         if progress.shares:
             return self._warm_up(sampler, paid, progress, deadline)
         while progress.unfinished:

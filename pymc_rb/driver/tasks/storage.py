@@ -12,7 +12,7 @@ from pymc.backends import arviz as conversion
 from pymc_rb.driver.tasks.job import Job, Progress, Segment
 from pymc_rb.driver.tasks.timeouts import timeout_attrs
 from pymc_rb.model.outputs import Arrays
-from pymc_rb.record import common_part
+from pymc_rb.stored.record import common_part
 
 
 class Labels(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_rb.driver.tasks.job import Progress
 from pymc_rb.model.density import Density, point_of
-from pymc_rb.record import TIMEOUT_POINTS, TIMEOUTS
-from pymc_rb.reporting.reliability import ReliabilityWarning
+from pymc_rb.results.reliability import ReliabilityWarning
+from pymc_rb.stored.record import TIMEOUT_POINTS, TIMEOUTS
 
 KEPT_POINTS, SHOWN_POINTS = 100, 3
 

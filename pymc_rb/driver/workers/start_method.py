@@ -4,7 +4,7 @@ import multiprocessing
 import warnings
 from typing import Any
 
-from pymc_rb.model.black_boxes.inheritance import JAX, fork_refusal, lost_in_a_fork
+from pymc_rb.boxes.inheritance import JAX, fork_refusal, lost_in_a_fork
 
 
 def context_for(ops: list[Any], mp_ctx: Any, needed: bool) -> Any:

@@ -18,7 +18,7 @@ from scipy import special, stats
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.estimation.independent.control_fit import fits_for_folds
 from pymc_rb.estimation.independent.walls import Walls, between, extent
-from pymc_rb.record import MoveKind, Record
+from pymc_rb.stored.record import MoveKind, Record
 
 MOST_COORDINATES = 128  # for which a control density is fitted
 SETS = 4  # of Sobol points, per fold

@@ -5,8 +5,8 @@ import threading
 from itertools import compress
 
 import numpy as np
+from scipy.special import log_softmax
 
-from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.approximation.map_fit import Effort
 from pymc_rb.approximation.map_terms import base_count
 from pymc_rb.approximation.mixture_fit import FitFailed, first_map, fitting, split_if_better
@@ -104,8 +104,8 @@ def without_diffuse_maps(fits: list[Maps], points: Points, mode: np.ndarray) -> 
 
 
 def _is_diffuse(one: Maps, share: np.ndarray, points: Points, mode: np.ndarray) -> bool:
-    under_p = normalised(points.log_weight + np.log(share))
-    under_g = normalised(points.log_measure + one.logpdf(points.x))
+    under_p = log_softmax(points.log_weight + np.log(share))
+    under_g = log_softmax(points.log_measure + one.logpdf(points.x))
     common = np.exp(np.minimum(under_p, under_g))
     if not 0 < common.sum() < CLOSE_FIT:
         return False

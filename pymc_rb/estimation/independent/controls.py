@@ -11,7 +11,7 @@ from pymc_rb.estimation.errors.batches import Batches
 from pymc_rb.estimation.independent.basis import SplineBasis
 from pymc_rb.estimation.independent.control_density import SETS
 from pymc_rb.estimation.independent.importance import TRUNCATION, Importance, Ratios
-from pymc_rb.record import MoveKind, Record
+from pymc_rb.stored.record import MoveKind, Record
 
 # The error bar holds this many times the pull of the most influential point, as a run with a
 # heavy-tailed r has typically not seen its worst. Sized by simulation, on the benchmarks.

@@ -18,10 +18,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_rb.approximation.importance_weights import log_mean
 from pymc_rb.estimation.independent.control_density import ControlDensity
 from pymc_rb.estimation.xi import is_whole_kernel
-from pymc_rb.record import MoveKind, Record
+from pymc_rb.numerics.importance_weights import log_mean
+from pymc_rb.stored.record import MoveKind, Record
 
 # Where p is this far above q, proposals are too rare to measure the mass, and the walk does it.
 TRUNCATION = 30.0

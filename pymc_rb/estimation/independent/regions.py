@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_rb.approximation.importance_weights import log_mean
 from pymc_rb.estimation.errors.convergence import standard_error
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.independent.importance import LEAST_PROPOSALS, TRUNCATION, log_ratios
-from pymc_rb.record import MoveKind, Record
+from pymc_rb.numerics.importance_weights import log_mean
+from pymc_rb.stored.record import MoveKind, Record
 
 APART = 2.0  # in sds of some coordinate, for two modes to get a region each
 LEAST_EFFECTIVE = 4  # proposals, to place a mode

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_rb.estimation.walk.features import Features
 from pymc_rb.estimation.walk.gaussian_control import GaussianControl
 from pymc_rb.estimation.xi import is_whole_kernel
-from pymc_rb.record import Record
+from pymc_rb.stored.record import Record
 
 MAX_FEATURES = 256  # bounds the regression's time
 MOVES_PER_FEATURE = 10  # against overfitting

@@ -20,7 +20,7 @@ from scipy import special
 from pymc_rb.approximation.gaussian import MOST_QUADRATIC, best_gaussian, coefficient_count
 from pymc_rb.approximation.points import Points
 from pymc_rb.estimation.walk.features import Features
-from pymc_rb.record import Record
+from pymc_rb.stored.record import Record
 
 FIT_POINTS = 4000  # that the Gaussian is fitted to, or more if it has many coefficients
 

@@ -10,8 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_softmax, softmax
 
-from pymc_rb.approximation.importance_weights import kish, normalised
 from pymc_rb.approximation.map_fit import Effort
 from pymc_rb.approximation.map_terms import base_count, gaussian_map
 from pymc_rb.approximation.mixture_fit import (
@@ -26,7 +26,8 @@ from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.model.noise import ROUGH_NOISE
 from pymc_rb.moves.learned import LearnedProposal
-from pymc_rb.report import Limit, Stage
+from pymc_rb.numerics.importance_weights import kish
+from pymc_rb.stored.report import Caveat, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning import plausible_range
 from pymc_rb.warmup.learning.axes import on_other_axes
@@ -80,9 +81,11 @@ class AdaptiveImportance:
                 if rounds.refute_search(self.pool):
                     return True
         except FitFailed:
-            self.findings.limits |= Limit.UNSETTLED
+            self.findings.caveats |= Caveat.UNSETTLED
         if rounds.count == MOST_ROUNDS and not rounds.have_settled(self.maps):
-            self.findings.limits |= Limit.UNSETTLED | Limit.STILL_GROWING * rounds.evidence_grew(3)
+            self.findings.caveats |= Caveat.UNSETTLED | Caveat.STILL_GROWING * rounds.evidence_grew(
+                3
+            )
         return False
 
     def _use_search(self) -> None:
@@ -193,7 +196,9 @@ class AdaptiveImportance:
     def _weigh_maps(self) -> None:
         """Set the maps' weights by the draws."""
         if len(self.maps.log_weight) > 1:  # the fit's weights are truncated, and not all are draws
-            shares = np.exp(self.maps.log_shares(self.sample.x) + normalised(self.sample.truncated))
+            shares = np.exp(
+                self.maps.log_shares(self.sample.x) + log_softmax(self.sample.truncated)
+            )
             measured = min(kish(self.sample.truncated) / (DRAWS_PER_MASS * len(shares)), 0.99)
             masses = measured * shares.sum(axis=1) + (1 - measured) * np.exp(self.maps.log_weight)
             self.maps = self.maps._replace(log_weight=np.log(masses))
@@ -227,8 +232,8 @@ class AdaptiveImportance:
 
     def _proposal(self, maps: Maps, defensive: float) -> LearnedProposal:
         """Return the maps with heavy tails, and with light modes given more than their mass."""
-        lifted = np.exp(normalised(maps.log_weight / 4))
-        log_weight = normalised(np.log(np.exp(maps.log_weight) + defensive * lifted))
+        lifted = softmax(maps.log_weight / 4)
+        log_weight = log_softmax(np.log(np.exp(maps.log_weight) + defensive * lifted))
         defended = maps._replace(log_weight=log_weight).defended(defensive)
         return LearnedProposal(defended, self.low, self.high, self._nearest(maps), 0 * self.low)
 

@@ -9,7 +9,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_rb.approximation.importance_weights import systematic_resample
 from pymc_rb.approximation.map_fit import Effort
 from pymc_rb.approximation.mixture_fit import (
     FitFailed,
@@ -20,6 +19,7 @@ from pymc_rb.approximation.mixture_fit import (
 )
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
+from pymc_rb.numerics.importance_weights import systematic_resample
 from pymc_rb.warmup.pool import Asks
 
 SPAN = 0.03  # of the differences, in sds: far above rounding, and within most ridges

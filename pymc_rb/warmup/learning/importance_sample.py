@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+from scipy.special import log_softmax
 
-from pymc_rb.approximation.importance_weights import kish, normalised, truncated
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
+from pymc_rb.numerics.importance_weights import kish, truncated
 from pymc_rb.warmup.pool import Pool
 
 # Of the weight in a fit, for the points that the search paid for. Without them the error bar of
@@ -16,7 +17,7 @@ SEARCH_SHARE = 0.15
 
 def efficiency(log_weight: np.ndarray, log_ratio: np.ndarray) -> float:
     """Return 1 / E[p / q] from weighted draws of a normalised p: Kish's share of q's draws."""
-    return round(float(np.exp(-np.logaddexp.reduce(normalised(log_weight) + log_ratio))), 6)
+    return round(float(np.exp(-np.logaddexp.reduce(log_softmax(log_weight) + log_ratio))), 6)
 
 
 class ImportanceSample:

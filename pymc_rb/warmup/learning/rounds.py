@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_rb.approximation.importance_weights import kish, truncated
 from pymc_rb.approximation.map_terms import base_count
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.model.noise import noise_penalty
-from pymc_rb.report import Limit, Stage
+from pymc_rb.numerics.importance_weights import kish, truncated
+from pymc_rb.stored.report import Caveat, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning.importance_sample import ImportanceSample, efficiency
 from pymc_rb.warmup.modes import VALLEY
@@ -88,7 +88,7 @@ class Rounds:
         if not self.count:
             return False
         latest = self.efficiencies[-1] / self.attainable
-        if self.findings.limits & Limit.WARM_START and latest > GOOD_ENOUGH * USUAL_BEST:
+        if self.findings.caveats & Caveat.WARM_START and latest > GOOD_ENOUGH * USUAL_BEST:
             return True  # the earlier draws have shown the tails
         if self.count < 2 or self.sample.drawn < min(LEAST_DRAWN, self.ess):
             return False
@@ -107,7 +107,7 @@ class Rounds:
 
         A chain that finds such a tail is held there, and its run then costs tens of times more.
         """
-        is_warm = self.findings.limits & Limit.WARM_START
+        is_warm = self.findings.caveats & Caveat.WARM_START
         return self.sample.drawn < LEAST_DRAWN and not is_warm and self.have_settled(maps)
 
     def follow_a_long_ridge(self) -> bool:
@@ -124,7 +124,7 @@ class Rounds:
     def refute_search(self, pool: Pool) -> bool:
         """Return whether q is failing, and finds far more height or mass than the restarts did."""
         findings = self.findings
-        if not findings.screened or findings.reason or findings.limits & Limit.WARM_START:
+        if not findings.screened or findings.reason or findings.caveats & Caveat.WARM_START:
             return False  # no restarts have claimed to know the peaks
         if not findings.modes[0].regular:
             return False  # in a funnel, higher points are no surprise

@@ -8,10 +8,11 @@ that excess. What they see is fitted to with the rest.
 import math
 
 import numpy as np
+from scipy.special import softmax
 
-from pymc_rb.approximation.importance_weights import kish, normalised
 from pymc_rb.model.noise import most_luck
 from pymc_rb.moves.learned import LearnedProposal
+from pymc_rb.numerics.importance_weights import kish
 from pymc_rb.warmup.learning.importance_sample import ImportanceSample
 from pymc_rb.warmup.pool import Asks, Pool
 
@@ -48,7 +49,7 @@ def walk_into_tails(
     least = -np.inf if thorough else log_evidence + math.log(LEAST_MISSED)
     if not np.logaddexp.reduce(promise) > least:
         return False
-    starts = rng.choice(len(promise), WALKS, p=np.exp(normalised(promise)))
+    starts = rng.choice(len(promise), WALKS, p=softmax(promise))
     x, logp, tilts, first, heights = x[starts], logp[starts], tilts[starts], pool.count, []
     lengths, size = np.full(WALKS, 0.6), x.shape[1]
     for step in range(int(np.clip(calls / WALKS, STEPS, MOST_STEPS))):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.approximation.angles import best_turn, turned
+from pymc_rb.numerics.angles import best_turn, turned
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.pool import Asks, Pool
 from pymc_rb.warmup.search.candidates import Candidates
@@ -57,7 +57,7 @@ def rejoin_modes(
 ) -> Asks[None]:
     """Find the modes again in a pool that has just been turned. Two halves may now be one."""
     old, findings.modes, findings.masses = findings.modes, [], None
-    findings.shoulders = [replace(m, x=turned(m.x, by)) for m in findings.shoulders]
+    findings.minor_optima = [replace(m, x=turned(m.x, by)) for m in findings.minor_optima]
     optima = [replace(m, x=turned(m.x, by), ridge=None) for m in old if m.particles is None]
     yield from Restarts(pool, space, findings, rng, Candidates(space)).restart_from(optima)
     if clusters := [mode.particles for mode in old if mode.particles is not None]:

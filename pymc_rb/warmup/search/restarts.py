@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_rb.report import Reason, Stage
+from pymc_rb.stored.report import Reason, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import VALLEY, Mode, important, joined, labels_of, rises_to
 from pymc_rb.warmup.pool import Asks, Pool, together
@@ -166,7 +166,7 @@ class Restarts:
             same = yield from together([self._same(other, end) for other in others])
             twins = [o for o in itertools.compress(others, same) if o in self.optima]
             if twins and not any(_near(twin, end) for twin in twins):
-                self.findings.shoulders.append(min(*twins, end, key=lambda mode: mode.log_mass))
+                self.findings.minor_optima.append(min(*twins, end, key=lambda mode: mode.log_mass))
             if any(twin.log_mass >= end.log_mass for twin in twins):
                 return False
             self.optima = [optimum for optimum in self.optima if optimum not in twins]
@@ -205,7 +205,7 @@ class Restarts:
             return Reason.MANY_OPTIMA
         found_at, restarts, screened = self.last_find
         # On a rough plateau the restarts end all over, and a real mode may rise from it anywhere.
-        ends = len(self.optima) + len(self.findings.shoulders)
+        ends = len(self.optima) + len(self.findings.minor_optima)
         count = max(_count(modes), 2 * (ends > max(self.begun / 3, 3)))
         multiple = effort * (min(PER_MODE * count, MOST_MULTIPLE) if count > 1 else 1)
         budget = max(multiple * CALLS_PER_COORDINATE * size, (2 if count > 1 else 1.3) * found_at)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
-from pymc_rb.report import Limit, Reason, Stage
+from pymc_rb.stored.report import Caveat, Reason, Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, important
 from pymc_rb.warmup.plateau import FLOOR
@@ -65,16 +65,16 @@ def search_again(
 ) -> Asks[None]:
     """Start over with a population, as learning has found far more than the modes explain."""
     findings.forget_modes()
-    findings.reason, findings.limits = Reason.MANY_OPTIMA, findings.limits | Limit.SEARCH_CUT
+    findings.reason, findings.caveats = Reason.MANY_OPTIMA, findings.caveats | Caveat.SEARCH_CUT
     restarts, top = Restarts(pool, space, findings, rng, Candidates(space)), pool.logp.argmax()
     yield from restarts.restart_from([_start_at(pool, space, top)])
     yield from _by_population(restarts, np.zeros(0, int), effort, smooth=True)
-    findings.limits &= ~Limit.SEARCH_CUT
+    findings.caveats &= ~Caveat.SEARCH_CUT
 
 
 def measure_modes(pool: Pool, space: Space, findings: Findings) -> Asks[None]:
     """Give each optimum its Laplace approximation. A search that was cut short may have none."""
-    if not findings.modes and findings.limits & Limit.SEARCH_CUT and pool.logp.max() > -np.inf:
+    if not findings.modes and findings.caveats & Caveat.SEARCH_CUT and pool.logp.max() > -np.inf:
         findings.modes = [replace(_start_at(pool, space, pool.logp.argmax()), regular=False)]
     if findings.population is None and not (
         space.prior.whole.any() or findings.noise_sd > ROUGH_NOISE
@@ -109,7 +109,7 @@ def _first_draws(
         if _has_steps(values := _log_likelihoods(points, logp, space)):
             findings.reason = Reason.ROUGH
         if (level := _flat_level(values)) is not None:
-            findings.limits |= Limit.FLAT
+            findings.caveats |= Caveat.FLAT
             floor = level / 2 if level < FLOOR else floor
     return np.arange(first, pool.count), floor
 
@@ -167,7 +167,7 @@ def _by_population(
         yield from measure_noise(pool, findings, x[rng.integers(len(x))])
     elif findings.reason == Reason.MANY_OPTIMA:
         still_finding = yield from restarts.restart_from_population(np.unique(rows), effort)
-        findings.limits |= Limit.ENDLESS_MODES * still_finding
+        findings.caveats |= Caveat.ENDLESS_MODES * still_finding
 
     # Optima stand for the particles near them, and for narrow modes that every particle missed.
     optima = findings.modes

@@ -1,13 +1,15 @@
 """Sequential Monte Carlo from a reference like the prior to the posterior. It needs no slope."""
 
 import numpy as np
+from scipy import optimize
+from scipy.special import softmax
 
-from pymc_rb.approximation.importance_weights import kish, normalised, systematic_resample
+from pymc_rb.numerics.importance_weights import kish, systematic_resample
 from pymc_rb.warmup.pool import Asks, Pool
 from pymc_rb.warmup.space import Space
 
 KEPT_ESS = 0.6  # by each step in temperature
-MOST_TEMPERATURES = 150
+MOST_TEMPERATURES, LEAST_LOG_RISE = 150, -60.0  # to base 2
 ACCEPTANCE = 0.2  # that the particles' steps are steered to
 
 
@@ -21,7 +23,7 @@ def temper(
     for _ in range(MOST_TEMPERATURES):
         log_ratio = logp - space.logpdf(x)
         rise = _rise(log_ratio - log_ratio.max(), 1 - beta)
-        picks = systematic_resample(np.exp(normalised(rise * log_ratio)), count, rng)
+        picks = systematic_resample(softmax(rise * log_ratio), count, rng)
         rows, x, logp, log_ratio = rows[picks], x[picks], logp[picks], log_ratio[picks]
         beta = 1.0 if rise == 1 - beta else beta + rise
         for _ in range(max(3, space.size // 3)):
@@ -52,11 +54,13 @@ def _rise(log_ratio: np.ndarray, most: float) -> float:
     wanted = KEPT_ESS * np.sum(log_ratio > -1e7)
     if kish(most * log_ratio) >= wanted:
         return most
-    low, high = -60.0, np.log2(most)
-    for _ in range(14):
-        middle = (low + high) / 2
-        low, high = (middle, high) if kish(2**middle * log_ratio) >= wanted else (low, middle)
-    return float(2**low)
+
+    def excess(log_rise: float) -> float:
+        return kish(2**log_rise * log_ratio) - wanted
+
+    if excess(LEAST_LOG_RISE) <= 0:  # as when the floor is very far down
+        return 2**LEAST_LOG_RISE
+    return 2 ** optimize.brentq(excess, LEAST_LOG_RISE, np.log2(most), xtol=0.004)
 
 
 def _proposals(

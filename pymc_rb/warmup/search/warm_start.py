@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_softmax
 
 from pymc_rb.approximation.gaussian import coefficient_count
-from pymc_rb.approximation.importance_weights import normalised
 from pymc_rb.approximation.map_terms import base_count
-from pymc_rb.report import Stage
+from pymc_rb.stored.report import Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import important
 from pymc_rb.warmup.pool import Asks, Pool
@@ -58,7 +58,7 @@ def revisit(
         restarts = Restarts(pool, space, findings, rng, Candidates(space), list(modes))
         if (yield from restarts.glance()):
             return False
-    findings.modes, masses = modes, normalised(np.array([mode.log_mass for mode in modes]))
+    findings.modes, masses = modes, log_softmax(np.array([mode.log_mass for mode in modes]))
     shares = [np.full(len(r), m - np.log(len(r))) for r, m in zip(particles, masses, strict=True)]
     findings.starts = np.concatenate(particles), np.concatenate(shares)
     findings.predicted = np.concatenate(predicted)

@@ -14,7 +14,7 @@ from scipy import stats
 import pymc_rb as rb
 from pymc_rb.estimation.walk.controls import Controls
 from pymc_rb.estimation.xi import xi_weights
-from pymc_rb.reporting.reading import read_records, record_stats
+from pymc_rb.results.reading import read_records, record_stats
 
 drive = partial(helpers.drive, **WALK)
 SKEW = stats.loggamma(4)

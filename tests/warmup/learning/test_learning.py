@@ -12,21 +12,21 @@ from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pool import Pool
 
 
-def learning_from(density, centres, sds, shoulders=0):
-    """The last few of the optima are `shoulders`."""
+def learning_from(density, centres, sds, minor_optima=0):
+    """The last few of the optima are `minor_optima`."""
     optima = [
         Mode(x, density(x), sd * np.eye(2))
         for x, sd in zip(np.array(centres, float), sds, strict=True)
     ]
-    count, rng = len(optima) - shoulders, np.random.default_rng(0)
-    findings = Findings(modes=optima[:count], shoulders=optima[count:])
+    count, rng = len(optima) - minor_optima, np.random.default_rng(0)
+    findings = Findings(modes=optima[:count], minor_optima=optima[count:])
     return AdaptiveImportance(Pool(2), space_of(2, rng), findings, rng)
 
 
 def test_an_arm_that_a_restart_ended_on_has_a_map_from_the_start():
     centres, sds = [[0, 0], [3, 0]], [0.1, 1]
     density = normal_mixture(centres, sds, [0.9, 0.1])
-    learning = learning_from(density, centres, sds, shoulders=1)
+    learning = learning_from(density, centres, sds, minor_optima=1)
     np.testing.assert_allclose(learning.maps.centre, centres)
 
 

@@ -7,7 +7,7 @@ from helpers import drive, normal_model, reports_of
 
 import pymc_rb as rb
 from pymc_rb.approximation.mixture_fit import FitFailed
-from pymc_rb.report import Limit
+from pymc_rb.stored.report import Caveat
 from pymc_rb.warmup.learning import adaptive_importance
 
 SIZE, HALF_WIDTH = 10, 5
@@ -53,4 +53,4 @@ def test_a_breakdown_that_ends_learning_is_reported(monkeypatch):
 
     assert not reports_of(drive(normal_model(2), 10, chains=1))[0].limits
     monkeypatch.setattr(adaptive_importance.AdaptiveImportance, "_weigh_maps", broken)
-    assert reports_of(drive(normal_model(2), 10, chains=1))[0].limits & Limit.UNSETTLED
+    assert reports_of(drive(normal_model(2), 10, chains=1))[0].caveats & Caveat.UNSETTLED

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import answered, normal_mixture, parabola, space_of
 
-from pymc_rb.report import Reason
+from pymc_rb.stored.report import Reason
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, labels_of
 from pymc_rb.warmup.pool import Pool
@@ -84,7 +84,7 @@ def test_a_rough_plateau_is_searched_as_long_as_two_modes_are():
     search = Search(normal_mixture([[1, 1]], [0.5], [1]), 2)
     search.to_the_end()
     assert search._verdict(1.0, search.pool.count) is Reason.NONE
-    search.findings.shoulders = search.optima * search.begun
+    search.findings.minor_optima = search.optima * search.begun
     assert search._verdict(1.0, search.pool.count) is None
 
 

@@ -20,7 +20,7 @@ from scipy import stats
 import pymc_rb as rb
 from pymc_rb.model.block import Block
 from pymc_rb.model.prior import ModelPrior
-from pymc_rb.report import Reason, Stage
+from pymc_rb.stored.report import Reason, Stage
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pipeline import Pipeline, Warmup
 from pymc_rb.warmup.search.candidates import peaks_along_axes

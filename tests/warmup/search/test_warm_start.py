@@ -10,7 +10,7 @@ from helpers import assert_means, calls_of, drive, normal_modes, reports_of, run
 from scipy import stats
 
 import pymc_rb as rb
-from pymc_rb.report import Limit
+from pymc_rb.stored.report import Caveat
 
 
 def model_of(prior_mean=0.0, seen=1.0, size=3):
@@ -55,7 +55,7 @@ def test_under_pm_sample(earlier):
 def test_a_posterior_that_has_moved_is_searched_for_again(earlier):
     idata = to_target(model_of(seen=-2.0), warm_start=earlier)
     assert_means(idata, "x", -50 / 26, 0.015)
-    assert reports_of(idata)[0].limits & Limit.MOVED
+    assert reports_of(idata)[0].caveats & Caveat.MOVED
 
 
 def test_another_samplers_draws_under_new_bounds():
@@ -85,7 +85,7 @@ def test_with_an_integer_and_an_angle_at_its_cut():
         pm.Poisson("n", 21)
         pm.Deterministic("across", pt.sin(pm.VonMises("angle", 3.1, 20) - 3.1))
     idata = to_target(model, warm_start=draws)
-    assert reports_of(idata)[0].limits & Limit.WARM_START
+    assert reports_of(idata)[0].caveats & Caveat.WARM_START
     assert_means(idata, ["n", "across"], [21, 0], np.array([0.3, 0.02]))
 
 

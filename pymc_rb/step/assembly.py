@@ -1,0 +1,78 @@
+"""Choosing the warm-up and the kind of sampler that suit a step's variables."""
+
+import warnings
+from typing import Any, cast
+
+import numpy as np
+
+from pymc_rb.chain.columns import Columns
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.sweep_sampler import SweepSampler, sweep_fields
+from pymc_rb.model.block import Kind
+from pymc_rb.model.density import Density
+from pymc_rb.model.elementwise import add_elementwise
+from pymc_rb.model.prior import ModelPrior
+from pymc_rb.moves.base import Move
+from pymc_rb.moves.random_walk import RandomWalk
+from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
+from pymc_rb.step.earlier_result import earlier_draws
+from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.search.laplace import MOST_HESSIAN
+
+# Each combination of categories wants a map of its own. With 8 indicators in a regression, 6% of
+# the learned draws were effective, against 35% with 4.
+MOST_LABELS = 5
+
+
+def pipeline_for(
+    move: Move, proposal_dist: Any, effort: float, learn_proposal: bool, earlier: Any
+) -> Pipeline | None:
+    """Return what warm-up does beyond tuning the walk, which needs the whole model."""
+    block = move.block
+    if block.others or not (isinstance(move, RandomWalk) and move.adapts and proposal_dist is None):
+        if earlier is None:
+            return None
+        raise ValueError(
+            "warm_start needs this step on every variable of the model, with tune=True and no "
+            "proposal= or proposal_dist=. Otherwise start from the earlier draws by initvals=."
+        )
+    # Independent draws would hardly ever keep a fixed total, or get many integers right at once.
+    few_integers = np.sum(block.kinds != Kind.REAL) < LEAST_ELEMENTS
+    few_integers &= np.sum(block.kinds == Kind.LABEL) <= MOST_LABELS
+    learns = bool(learn_proposal and few_integers and Kind.CELL not in block.kinds)
+    if not (effort or learns or earlier is not None):
+        return None
+    if learns and block.size > MOST_HESSIAN:
+        warnings.warn(
+            f"The model has {block.size:,} parameters, and correlations are measured for up to "
+            f"{MOST_HESSIAN}. Unless yours are nearly independent, warm-up may spend over "
+            f"{10 * block.size**2:,} calls a chain and still end with a slow random walk. Use NUTS "
+            "if there is a gradient, or bound the cost with pymc_rb.sample(max_calls=).",
+            UserWarning,
+            stacklevel=3,
+        )
+    earlier = None if earlier is None else earlier_draws(block, earlier)
+    return Pipeline(ModelPrior(block, learns), move.scales.site, effort, learns, earlier)
+
+
+def sampler_for(
+    density: Density, move: Move, k: float, control_variate: bool, pipeline: Pipeline | None
+) -> Sampler:
+    """Return a sampler whose draw is a sweep if the move has many integers to step one by one."""
+    block, sites = density.block, getattr(move, "sites", ())
+    if len(sites) < LEAST_ELEMENTS:
+        return Sampler(
+            block, density, move, Columns(block, pipeline is not None), k, control_variate, pipeline
+        )
+    groups = add_elementwise(density)
+    sweep = Sweep(cast(RandomWalk, move), [group.coordinates for group in groups])
+    if not density.compiles:
+        warnings.warn(
+            f"Each draw is a sweep over {len(sites):,} discrete elements, at about {sweep.cost:,} "
+            "calls of the likelihood, and so is each tuning draw. If that is slow, ask for fewer, "
+            "or write the terms that hold those elements in PyTensor, outside the black box.",
+            UserWarning,
+            stacklevel=3,
+        )
+    columns = Columns(block, False, sweep_fields(block))
+    return SweepSampler(block, density, sweep, columns, k, control_variate, pipeline, tuple(groups))

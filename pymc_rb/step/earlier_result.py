@@ -1,0 +1,84 @@
+"""Reading the result that `warm_start=` is given."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.replace import graph_replace
+
+from pymc_rb.model.block import Block
+from pymc_rb.model.compiled import Compiled
+from pymc_rb.results.arviz_versions import get_group, group_names
+from pymc_rb.results.reading import SAMPLE_DIMS, in_draw_order, select_like
+from pymc_rb.results.warmup_report import reports_in
+from pymc_rb.stored import record
+from pymc_rb.stored.report import Caveat
+from pymc_rb.warmup.search.warm_start import Earlier
+
+MOST_DRAWS = 4000  # a longer result is thinned to so many
+
+
+def earlier_draws(block: Block, idata: Any) -> Earlier:
+    """Return its draws as the block samples them, but for those that its bounds rule out."""
+    try:
+        groups = group_names(idata)
+    except TypeError:
+        groups = []
+    if "posterior" not in groups:
+        raise TypeError(
+            "warm_start must be the result of an earlier run, with a posterior group; got "
+            f"{type(idata).__name__}. Load a saved one first, as by arviz.from_netcdf."
+        )
+    posterior = in_draw_order(get_group(idata, "posterior"), "warm_start's posterior")
+    stats = get_group(idata, "sample_stats") if "sample_stats" in groups else None
+    rvs = [block.model.values_to_rvs[variable] for variable in block.variables]
+    _check_variables(block, rvs, posterior, stats)
+    every = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
+    columns = [posterior[rv.name].transpose(*SAMPLE_DIMS, ...).values[:, ::every] for rv in rvs]
+    columns = [values.reshape(-1, *values.shape[2:]) for values in columns]
+    draws = _as_sampled(block, rvs, columns)
+    kept = np.isfinite(draws).all(axis=1) & block.limits().contain(draws)
+    logp = _log_densities(posterior, stats)[:, ::every].ravel()
+    cuts = Caveat.SEARCH_CUT | Caveat.ENDLESS_MODES
+    lacks_modes = stats is not None and any(report.caveats & cuts for report in reports_in(stats))
+    return Earlier(draws[kept], logp[kept], lacks_modes)
+
+
+def _log_densities(posterior: Any, stats: Any) -> np.ndarray:
+    """Return those that the sampler stored for its draws, or NaN."""
+    for name in (record.stat_name("logp"), "lp"):
+        stored = stats is not None and name in stats and stats[name].dims == SAMPLE_DIMS
+        if stored and (found := select_like(stats[[name]], posterior)) is not None:
+            return found[name].values
+    return np.full([posterior.sizes[dim] for dim in SAMPLE_DIMS], np.nan)
+
+
+def _check_variables(block: Block, rvs: list[Any], posterior: Any, stats: Any) -> None:
+    remedy = "It must be a result for the same variables. Leave it out to search afresh."
+    if missing := [rv.name for rv in rvs if rv.name not in posterior.data_vars]:
+        raise ValueError(f"warm_start lacks {missing}, and has {list(posterior)}. {remedy}")
+    shapes = block.model.eval_rv_shapes()
+    if changed := [
+        f"{rv.name!r} has shape {then} there and {now} here"
+        for rv in rvs
+        if (then := posterior[rv.name].shape[2:]) != (now := tuple(map(int, shapes[rv.name])))
+    ]:
+        raise ValueError(f"warm_start does not fit: {'; '.join(changed)}. {remedy}")
+    # Only our own record tells a further free variable from a Deterministic.
+    position = None if stats is None else stats.get(record.stat_name("position"))
+    others = [name for name in posterior.data_vars if name not in block.model.named_vars]
+    if others and position is not None and position.shape[-1] > block.size:
+        raise ValueError(f"warm_start also sampled some of {others}, unlike this model. {remedy}")
+
+
+def _as_sampled(block: Block, rvs: list[Any], columns: list[np.ndarray]) -> np.ndarray:
+    """Apply the model's present transforms, whose bounds may depend on other variables."""
+    inputs, outputs = [rv.type() for rv in rvs], []
+    for rv, value, variable in zip(rvs, inputs, block.variables, strict=True):
+        transform = block.transform(variable)
+        outputs.append(value if transform is None else transform.forward(value, *rv.owner.inputs))
+    outputs = graph_replace(outputs, dict(zip(rvs, inputs, strict=True)), strict=False)
+    forward = Compiled(block.model, inputs, outputs, mode="FAST_COMPILE")
+    columns = [values.astype(rv.dtype) for values, rv in zip(columns, rvs, strict=True)]
+    with np.errstate(all="ignore"):
+        rows = (forward(*(values[i, ...] for values in columns)) for i in range(len(columns[0])))
+        return np.array([np.concatenate([np.ravel(v) for v in row], dtype=float) for row in rows])
