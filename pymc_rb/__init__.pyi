@@ -1,4 +1,4 @@
-from .boxes.op import black_box
+from .boxes.black_box import black_box
 from .driver.checkpoint.reading import read_checkpoint
 from .driver.failures import ChainError
 from .driver.sample import sample

@@ -1,1 +1,1 @@
-"""Python functions inside a model: the Op, its arguments and results, and saving its calls."""
+"""The user's functions: their arguments, results, memory, failures and workers."""

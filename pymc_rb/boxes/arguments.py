@@ -1,86 +1,60 @@
 """Splitting a black box's arguments into the graph's inputs and data that stay outside it."""
 
+import copy
+import hashlib
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph import Constant, Variable
 
-LARGE_BYTES = 2**16  # copying more would cost more than the rest of an evaluation
+from pymc_rb.boxes.function import LARGE_BYTES, Container, Function, Held, Input
+
+_ARRAYS = np.ndarray, pd.Series, pd.DataFrame, xr.DataArray, xr.Dataset
+_copies: weakref.WeakValueDictionary[tuple[int, bytes], Any] = weakref.WeakValueDictionary()
 
 
-@dataclass(frozen=True)
-class _Input:
-    index: int
+def split(
+    function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[Function, list[Any]]:
+    """Return the function with its data as they are now, and the graph's inputs."""
+    inputs: list[Any] = []
+    positional = [_positional(_as_it_is_now(value), inputs) for value in args]
+    keywords = {name: _place(_as_it_is_now(value), inputs) for name, value in kwargs.items()}
+    return Function(function, positional, keywords), inputs
 
 
-@dataclass(frozen=True, eq=False)
-class _Held:
-    """An object for the function as it is, or the large `array` that was made of it."""
-
-    value: Any
-    array: np.ndarray | None = None
-
-    def __eq__(self, other: object) -> bool:
-        if not (isinstance(other, _Held) and type(self.value) is type(other.value)):
-            return False
-        simple = isinstance(self.value, str | int | float)
-        return self.value is other.value or (simple and self.value == other.value)
-
-    def __hash__(self) -> int:
-        return 0
+def _as_it_is_now(value: Any) -> Any:
+    """Return a copy of data, since a loop may refill an array or a dict for the next box."""
+    if isinstance(value, _ARRAYS) and not isinstance(value, np.memmap):
+        return _shared_copy(value)
+    # An empty list or dict holds no data: it is the function's log or cache.
+    if type(value) is dict and value:
+        return {key: _as_it_is_now(item) for key, item in value.items()}
+    if (type(value) is list and value) or type(value) is tuple or _is_named_tuple(value):
+        return getattr(value, "_make", type(value))(map(_as_it_is_now, value))
+    return value
 
 
-@dataclass(frozen=True)
-class _Container:
-    kind: type
-    keys: tuple[Any, ...] | None
-    items: tuple[Any, ...]
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_make")
 
 
-@dataclass(frozen=True)
-class Arguments:
-    """Where each input of the graph goes in the call. Equal calls compare equal, and so merge."""
-
-    positional: tuple[Any, ...]
-    keywords: tuple[tuple[str, Any], ...]
-
-    @classmethod
-    def split(cls, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple["Arguments", list[Any]]:
-        """Return the call's layout, and the graph's inputs."""
-        inputs: list[Any] = []
-        positional = tuple(_positional(value, inputs) for value in args)
-        return cls(positional, tuple((k, _place(v, inputs)) for k, v in kwargs.items())), inputs
-
-    def filled(
-        self, inputs: Sequence[Any], protect: Callable[[Any], np.ndarray]
-    ) -> tuple[list[Any], dict[str, Any]]:
-        """Return the arguments for the function. Each array of ours passes through `protect`."""
-
-        def fill(place: Any) -> Any:
-            if isinstance(place, _Input):
-                return protect(inputs[place.index])
-            if isinstance(place, _Held):
-                return place.value if place.array is None else protect(place.array)
-            items = list(map(fill, place.items))
-            if place.keys is not None:
-                return dict(zip(place.keys, items, strict=True))
-            return getattr(place.kind, "_make", place.kind)(items)
-
-        return list(map(fill, self.positional)), {k: fill(place) for k, place in self.keywords}
-
-
-def copy_unless_large(array: Any) -> np.ndarray:
-    """Return a copy, or a read-only view of a large array."""
-    array = np.asarray(array)
-    if array.nbytes <= LARGE_BYTES:
-        return array.copy()
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _shared_copy(array: Any) -> Any:
+    """Return one copy for all the boxes that are given an array with the same contents."""
+    digest = hashlib.sha256()
+    layout = cloudpickle.dumps(array, 5, buffer_callback=lambda part: digest.update(part.raw()))
+    digest.update(layout)
+    key = array.ctypes.data if isinstance(array, np.ndarray) else id(array), digest.digest()
+    if (found := _copies.get(key)) is None:
+        found = _copies[key] = copy.deepcopy(array)
+    return found
 
 
 def _holds_variable(value: Any) -> bool:
@@ -105,17 +79,17 @@ def _positional(value: Any, inputs: list[Any]) -> Any:
         message = "A positional argument of black_box loses its unit. Pass it by keyword."
         warnings.warn(message, UserWarning, stacklevel=5)
     if isinstance(tensor, Constant) and tensor.data.nbytes > LARGE_BYTES:
-        return _Held(value, tensor.data)
+        return Held(value, tensor.data)
     return _place(tensor, inputs)
 
 
 def _place(value: Any, inputs: list[Any]) -> Any:
     if not _holds_variable(value):
-        return _Held(value)
+        return Held(value)
     if isinstance(value, dict):
-        return _Container(dict, tuple(value), tuple(_place(v, inputs) for v in value.values()))
+        return Container(dict, tuple(value), tuple(_place(v, inputs) for v in value.values()))
     tensor = pt.as_tensor(value) if isinstance(value, Variable) else _tensor(value)
     if tensor is None:  # variables of different shapes, or among other things
-        return _Container(type(value), None, tuple(_place(item, inputs) for item in value))
+        return Container(type(value), None, tuple(_place(item, inputs) for item in value))
     inputs.append(tensor)
-    return _Input(len(inputs) - 1)
+    return Input(len(inputs) - 1)

@@ -1,5 +1,6 @@
-"""Turning what a black box returns into floats, and refusing whatever that would misread."""
+"""Turning what the user's code returns into arrays, and refusing whatever that would misread."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,39 +16,61 @@ _GAPS = (
 )
 
 
-def as_outputs(result: Any, shapes: list[tuple[int, ...]], box: Any) -> list[np.ndarray]:
-    """Return a function's several results as arrays."""
-    if not (isinstance(result, tuple | list) and len(result) == len(shapes)):
-        found = f"{len(result)} things" if isinstance(result, tuple | list) else "no tuple"
-        raise TypeError(f"{box} returned {found}, but shape= lists {len(shapes)}. Return one each.")
-    return [as_output(part, shape, box) for part, shape in zip(result, shapes, strict=True)]
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """The types that a function is to return, `several` in a sequence or one by itself."""
 
+    name: str
+    types: list[Any]
+    several: bool
+    remedy: str  # for a result of another shape
 
-def as_output(result: Any, shape: tuple[int, ...], box: Any) -> np.ndarray:
-    """Return one result as a new float64 array."""
-    if result is None:
+    def read(self, result: Any, leading: tuple[int, ...] = ()) -> list[np.ndarray]:
+        """Return a function's results as new arrays."""
+        results = result if self.several else [result]
+        if not (isinstance(results, tuple | list) and len(results) == len(self.types)):
+            found = f"{len(result)} things" if isinstance(result, tuple | list) else "no tuple"
+            raise TypeError(
+                f"{self.name} returned {found}, but is declared with {len(self.types)} results. "
+                "Return one each."
+            )
+        return [
+            self._read_one(part, leading + kind.shape, kind.numpy_dtype)
+            for part, kind in zip(results, self.types, strict=True)
+        ]
+
+    def read_many(self, result: Any, count: int) -> list[list[np.ndarray]]:
+        """Return those of each point of a batch."""
+        outputs = self.read(result, (count,))
+        return [[output[i, ...] for output in outputs] for i in range(count)]
+
+    def _read_one(self, result: Any, shape: tuple[int | None, ...], dtype: np.dtype) -> np.ndarray:
         found = "None"
-    else:
-        plain = result if isinstance(result, float) else _plain(result, box)
-        try:
-            value = np.array(plain, dtype=np.float64, order="C")
-        except ValueError:
-            found = "several things of different shapes"
-        else:
-            if value.shape == shape:
-                return value
-            found = f"an array of shape {value.shape}"
-    raise TypeError(
-        f"{box} returned {found}, where shape {shape} was expected. Return one number for a log "
-        "likelihood, or with vectorize=True one for each point. Or pass shape= to black_box: a "
-        "list of shapes for several results."
-    )
+        if result is not None:
+            is_plain = isinstance(result, float) or (
+                type(result) is np.ndarray and result.dtype == dtype
+            )
+            plain = result if is_plain or dtype.kind == "c" else _plain(result, self.name)
+            try:
+                value = np.array(plain, dtype=dtype, order="C")
+            except ValueError:
+                found = "several things of different shapes"
+            else:
+                if dtype.kind in "biu" and not np.array_equal(value, plain):
+                    raise TypeError(
+                        f"{self.name} returned values that its type, {dtype}, cannot hold."
+                    )
+                if value.shape == shape or _fits(value.shape, shape):
+                    return value
+                found = f"an array of shape {value.shape}"
+        raise TypeError(
+            f"{self.name} returned {found}, where shape {shape} was expected. {self.remedy}"
+        )
 
 
-def refuse_masked(value: Any, box: Any) -> None:
-    """Refuse masked values, of NumPy's or Astropy's. A cast would expose what lies under them."""
-    if (isinstance(value, np.ma.MaskedArray) or hasattr(value, "unmasked")) and np.any(value.mask):
-        raise TypeError(f"{box} returned masked values, which can mean two things. {_GAPS}")
+def _fits(actual: tuple[int, ...], declared: tuple[int | None, ...]) -> bool:
+    lengths = zip(actual, declared, strict=False)
+    return len(actual) == len(declared) and all(want in (None, have) for have, want in lengths)
 
 
 def _plain(result: Any, box: Any) -> Any:
@@ -60,7 +83,11 @@ def _plain(result: Any, box: Any) -> Any:
             "Pass each as an argument: by itself, or in a list or dict."
         )
     result = _without_unit(result.data if isinstance(result, xr.DataArray) else result, box)
-    refuse_masked(result, box)
+    # NumPy's or Astropy's masked values. A cast would expose what lies under them.
+    if (isinstance(result, np.ma.MaskedArray) or hasattr(result, "unmasked")) and np.any(
+        result.mask
+    ):
+        raise TypeError(f"{box} returned masked values, which can mean two things. {_GAPS}")
     if isinstance(result, pd.DataFrame):
         return np.transpose([_plain(column, box) for _, column in result.items()])
     nullable = getattr(getattr(result, "dtype", None), "na_value", None) is pd.NA

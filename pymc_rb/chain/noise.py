@@ -6,13 +6,13 @@ never replace that value.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_rb.model.density import RAISED
+from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.noise import REPEATS, noise_sd, refuse_if_stateful
 
 NEGLIGIBLE_SD = 1e-3  # far above rounding, and too small to affect tuning
@@ -38,9 +38,7 @@ class Noise(DataClassState):
         self.discounts = 0 if moved else self.discounts + 1
         return self.sd if 0 < self.discounts <= MOST_DISCOUNTS else 0.0
 
-    def probe(
-        self, density: Callable[[np.ndarray], float], x: np.ndarray, logp: float, age: int
-    ) -> int:
+    def probe(self, density: Evaluator, x: np.ndarray, logp: float, age: int) -> int:
         """Measure the noise at x if that is due; return the evaluations spent."""
         if age < self.due_at or not math.isfinite(logp):
             return 0
@@ -58,4 +56,4 @@ class Noise(DataClassState):
         sd = noise_sd(np.array(values))
         # Noise is usually larger far from the posterior, so the latest measurement counts most.
         self.sd = max(round((self.sd + sd) / 2 if self.sd else sd, 3), NEGLIGIBLE_SD)
-        return REPEATS if before is None else REPEATS + refuse_if_stateful(density, x, before)
+        return REPEATS if before is None else REPEATS + refuse_if_stateful(density.here, x, before)

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pymc_rb.boxes.errors import WorkerDied
 from pymc_rb.chain import kernel, native
 from pymc_rb.chain.columns import Columns
 from pymc_rb.chain.kernel import Path, Weights
@@ -19,6 +20,7 @@ from pymc_rb.chain.rows import rows_of, standing_rows
 from pymc_rb.chain.state import Chain, Stream
 from pymc_rb.model.block import Block, Limits
 from pymc_rb.model.density import RAISED, Density
+from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.noise import noise_penalty, refuse_if_stateful
 from pymc_rb.moves.base import Batch, Move, Moves
 from pymc_rb.moves.learned import Learned, LearnedProposal
@@ -37,25 +39,38 @@ CALLS_PER_COORDINATE, LEAST_COORDINATES = 10, 10
 COMPLETED_AT_ONCE = 32  # of xi's moves; each return to Python costs about as much as drawing those
 _NO_PROPOSAL = LearnedProposal.empty()
 
+Spread = Callable[[Callable[[slice], None], int], None]
+"""Applies a function to slices that between them cover so many rows."""
+
+
+def _in_this_thread(function: Callable[[slice], None], count: int) -> None:
+    function(slice(count))
+
 
 @dataclass(frozen=True)
 class Sampler:
     """A model's block with its density, move and settings."""
 
     block: Block
-    density: Density
+    evaluator: Evaluator
     move: Move
     columns: Columns
     k: float
     control_variate: bool
     pipeline: Pipeline | None = None  # if the block is a whole model
+    spread: Spread = _in_this_thread  # over threads, a compiled density's batches in warm-up
 
     has_xi = True
 
     @property
+    def density(self) -> Density:
+        """The density itself, apart from how its calls are made."""
+        return self.evaluator.density
+
+    @property
     def runs_compiled(self) -> bool:
         """Whether the kernel can run compiled: neither the density nor the proposal is Python."""
-        return self.density.compiles and self.move.compiles
+        return self.evaluator.is_native and self.move.compiles
 
     @property
     def grant(self) -> float:
@@ -106,7 +121,7 @@ class Sampler:
         chain.warmup = chain.sweep_starts = None
         if x is not chain.x or not chain.moves:
             chain.log_q = self.move.log_q(x, chain.tuned)
-        logp = self.density(x)
+        logp = self.evaluator(x)
         chain.x, chain.logp = x, logp if RAISED < logp < np.inf else -np.inf
         chain.unrecorded_evaluations += 1
 
@@ -148,11 +163,6 @@ class Sampler:
         rows[report.FIELD] = np.broadcast_to(vector, (len(drawn), report.LENGTH))
         return drawn, rows | chain.count_rows(rows["evaluations"], tuning)
 
-    def resume(self, chain: Chain | None) -> None:
-        """Bring a copied chain's warm-up back to where it was."""
-        if chain is not None and chain.warmup is not None:
-            chain.warmup.resume(cast(Pipeline, self.pipeline))
-
     def take_over(self, chain: Chain, warmup: Warmup) -> None:
         """Give a chain a start and moves from a warm-up, which may be unfinished."""
         warmup.resume(cast(Pipeline, self.pipeline))
@@ -174,7 +184,7 @@ class Sampler:
         calls = warmup.advance(partial(self.evaluate, chain))
         if warmup.findings.noise_sd not in (0.0, noise_before):
             points = handover.best_and_typical(warmup.pool)
-            chain.unrecorded_evaluations += refuse_if_stateful(self.density, *points)
+            chain.unrecorded_evaluations += refuse_if_stateful(self.evaluator.here, *points)
         if warmup.findings.reason and chain.report is None:  # the user is told of tempering at once
             chain.report = warmup.report(chain.limits).vector()
         return calls
@@ -202,17 +212,17 @@ class Sampler:
         logp = np.full(len(points), -np.inf)
         chain.unrecorded_evaluations += len(rows)
         if self.density.compiles:
-            found = np.empty(len(rows))
+            tried, found, table = points[rows], np.empty(len(rows)), self.density.table
             with suppress(native.DensityRaised):
-                native.evaluate_rows(self.density.table, points[rows], found)
+                self.spread(lambda at: native.evaluate_rows(table, tried[at], found[at]), len(rows))
                 logp[rows], rows = found, rows[:0]
-        self.density.expect(points[rows])
+        self.evaluator.expect(points[rows])
         failed = []
         for row in rows:
             try:
-                logp[row] = self.density(points[row].copy())
-            except Exception:
-                if not tolerant:
+                logp[row] = self.evaluator(points[row].copy())
+            except Exception as error:
+                if not tolerant or isinstance(error, WorkerDied):
                     raise
                 failed.append(row)
         chain.raised += int(np.sum(logp == RAISED))
@@ -221,7 +231,7 @@ class Sampler:
         return logp
 
     def look_ahead(self, chain: Chain, count: int) -> None:
-        """Tell the density of the independent proposals among the next `count` kept draws."""
+        """Tell the evaluator of the independent proposals among the next `count` kept draws."""
         if not chain.draws:
             self._end_tuning(chain)
         if not (chain.main.left or chain.beside):
@@ -231,11 +241,11 @@ class Sampler:
 
     def _announce(self, chain: Chain, moves: Moves) -> None:
         points = moves.step[(moves.kind != 0) & np.isnan(moves.logp) & (moves.log_q < np.inf)]
-        self.density.expect(points[chain.limits.contain(points)])
+        self.evaluator.expect(points[chain.limits.contain(points)])
 
     def _probe_noise(self, chain: Chain) -> None:
         """Measure the density's noise, if that is due after so many moves."""
-        calls = chain.noise.probe(self.density, chain.x, chain.logp, chain.moves)
+        calls = chain.noise.probe(self.evaluator, chain.x, chain.logp, chain.moves)
         chain.unrecorded_evaluations += calls
 
     def _draw(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
@@ -301,14 +311,14 @@ class Sampler:
         """Call a kernel function, compiled if possible."""
         if not self.runs_compiled:
             custom = self.move.proposer(stream.rng)
-            return getattr(kernel, name)(self.density, custom, chain.limits, *arguments)
+            return getattr(kernel, name)(self.evaluator, custom, chain.limits, *arguments)
         with suppress(native.DensityRaised):
             return getattr(native, name)(self.density.table, None, chain.limits, *arguments)
         self.density.raise_failure()
 
     def _walk(self, chain: Chain, batch: Batch) -> Path:
         moves, count = batch.moves, len(batch.target)
-        if not self.runs_compiled and moves.kind.any():
+        if self.evaluator.dispatcher.horizon and moves.kind.any():
             self._announce(chain, moves)
         path = Path.empty(count, self.block.size)
         path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q

@@ -68,7 +68,7 @@ class SweepSampler(Sampler):
     def begin_warmup(self, chain: Chain) -> None:
         """Have the first tuning draws try other starts."""
         if self.pipeline is not None:
-            chain.sweep_starts = SweepStarts([])
+            chain.sweep_starts = SweepStarts()
 
     def look_ahead(self, chain: Chain, count: int) -> None:
         """Do nothing, as every move depends on the one before."""
@@ -127,7 +127,7 @@ class SweepSampler(Sampler):
         space = np.append(x, np.zeros(np.diff(edges).max(initial=0)))
         arguments = limits.everywhere(len(x)), self.move.walk.joint, edges, moves, space, logp, out
         if not self.runs_compiled:
-            sweep_kernel.sweep(self.density, self.groups, *arguments)
+            sweep_kernel.sweep(self.evaluator, self.groups, *arguments)
             return out
         table = self.density.table
         width = max([len(table), *(len(group.table) for group in self.groups)])

@@ -8,7 +8,10 @@ import numpy as np
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_rb.chain.notices import reports_of, warn_if_frozen, warn_if_noisy, warn_of_rejections
+from pymc_rb.driver.failures import ChainError
+from pymc_rb.driver.run.whole_run import Run
 from pymc_rb.driver.tasks.storage import Storage
+from pymc_rb.driver.tasks.timeouts import warn_of_timeouts
 from pymc_rb.estimation.errors.convergence import diagnosed_draws
 from pymc_rb.numerics.blas import one_thread
 from pymc_rb.results.arviz_versions import from_groups, get_group
@@ -22,7 +25,35 @@ from pymc_rb.stored.report import in_words
 _log = logging.getLogger("pymc")
 
 
-def report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
+def result_of(run: Run, quiet: bool, check: bool) -> Any:
+    """Return the draws as ArviZ data, or raise what ended the run."""
+    storage, failures, idata = run.storage, run.failures, None
+    warn_of_timeouts(storage.progress)
+    kept, length = storage.complete_part(list(failures))
+    if length:
+        idata = from_groups(storage.groups(kept, length, run.seconds, run.labels))
+        _report(storage, kept, idata["sample_stats"], quiet)
+        try:
+            _finish(idata, storage.job.sampler.block.model, check)
+        except Exception as error:  # the draws were paid for
+            message = f"The draws are returned, but finishing the result failed with {error!r}."
+            warnings.warn(message, UserWarning, stacklevel=3)
+    if failures:
+        partial = {
+            chain: from_groups(storage.groups(np.array([chain]), made, run.seconds, run.labels))
+            for chain, made in enumerate(storage.lengths.tolist())
+            if made > length * (chain in kept)
+        }
+        raise ChainError(failures, idata, partial) from failures[min(failures)]
+    if idata is None:
+        message = (
+            f"Sampling was stopped during warm-up, so there are no draws. {run.interrupted_at}"
+        )
+        raise KeyboardInterrupt(message.strip())
+    return idata
+
+
+def _report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
     """Say what the run cost and found, and warn of what went wrong."""
     chains = [chain for index in kept if (chain := storage.progress[index].chain) is not None]
     if not quiet:
@@ -34,7 +65,7 @@ def report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
         for line in in_words(reports_of(chains)):
             _log.info(line)
     if FELL_SHORT in stats.attrs:
-        warnings.warn(stats.attrs[FELL_SHORT], ReliabilityWarning, stacklevel=3)
+        warnings.warn(stats.attrs[FELL_SHORT], ReliabilityWarning, stacklevel=4)
     for chain in chains:
         warn_if_frozen(storage.job.sampler.block, chain)
     warn_if_noisy(max(chains, key=lambda chain: chain.noise.sd))
@@ -42,12 +73,12 @@ def report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
         warn_of_rejections(sum(chain.raised for chain in chains), int(stats["rb_raised"].sum()))
 
 
-def finish(idata: Any, model: Any, check: bool) -> None:
+def _finish(idata: Any, model: Any, check: bool) -> None:
     """Attach the estimates and run PyMC's checks."""
     with one_thread():  # the matrices are small, so more threads would only spin
         draws, _ = add_estimates(idata)
     for message in nans_in_words(draws):
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        warnings.warn(message, ReliabilityWarning, stacklevel=4)
     sizes = idata["posterior"].sizes
     # PyMC's checks need a free variable, which var_names may have left out.
     if check and any(variable.name in idata["posterior"] for variable in model.free_RVs):

@@ -1,7 +1,9 @@
 """Checking `sample`'s arguments."""
 
 import inspect
+import multiprocessing
 import numbers
+import os
 import warnings
 from concurrent.futures import Executor
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 from pymc.util import get_default_varnames
 
+from pymc_rb.driver.run.workers import WorkerOptions
 from pymc_rb.driver.tasks.goal import Goal
 from pymc_rb.step.metropolis import RBMetropolis
 from pymc_rb.step.options import refuse_those_of_nuts, whole_number
@@ -34,8 +37,21 @@ def goal_of(draws: Any, ess: Any, max_calls: Any) -> Goal:
     )
 
 
-def check_workers(seconds: Any, executor: Executor | None) -> None:
-    """Refuse a timeout or an executor that cannot be used."""
+def worker_options(
+    cores: Any, executor: Any, mp_ctx: Any, call_timeout: Any, chains: int
+) -> WorkerOptions:
+    """Return where the work is to be done."""
+    _check_workers(call_timeout, executor)
+    if isinstance(mp_ctx, str | None):
+        forks = mp_ctx == "fork"
+        multiprocessing.get_context(mp_ctx or "spawn")  # which refuses a method that is not there
+    else:
+        forks = mp_ctx.get_start_method() == "fork"
+    cores = min(4, os.cpu_count() or 1, chains) if cores is None else cores
+    return WorkerOptions(whole_number("cores", cores, 1), executor, forks, call_timeout)
+
+
+def _check_workers(seconds: Any, executor: Executor | None) -> None:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "

@@ -5,31 +5,30 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numba
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_rb.boxes.inheritance import Inheritance
-from pymc_rb.boxes.vectorised import evaluate_together
+from pymc_rb.boxes.dispatcher import Arrays, Box
+from pymc_rb.boxes.errors import TimedOut
+from pymc_rb.boxes.own_ops import calls_python
 from pymc_rb.model.block import Block, Point
-from pymc_rb.model.compiled import Compiled
+from pymc_rb.model.cut import CallBoxes, Cut, NotANumber
 from pymc_rb.model.graphs import (
-    black_boxes,
-    has_black_box,
+    compile_for,
+    data_behind,
     is_random,
     logp_terms,
     of_flat_vector,
-    on_black_box,
-    raised_in_black_box,
+    total_of,
 )
 from pymc_rb.model.native_density import NativeDensity
+from pymc_rb.numerics.pytensor_function import Compiled, on_black_box
 
 # Two log densities that stand for kinds of rejection, so that those can be counted. They are not
 # the lowest float, which `np.nan_to_num` makes of an ordinary -inf.
@@ -37,7 +36,7 @@ FAILED = math.nextafter(-sys.float_info.max, 0)
 """The density was NaN or +inf."""
 
 RAISED = math.nextafter(FAILED, 0)
-"""It raised one of `reject_on`. Any value above this is a real one."""
+"""It raised one of `reject_on`, or timed out. Any value above this is a real one."""
 
 FAILED_AT = "The log density was being evaluated at "
 
@@ -48,12 +47,21 @@ class SolverExit(RuntimeError):
     """The likelihood called `sys.exit`, which must end its chain and not pass for the run's end."""
 
 
-class Density:
-    """Evaluates the log density, natively where the whole graph compiles with Numba.
+class Evaluation(NamedTuple):
+    """A log density, the boxes' outputs behind it, and any exception that it stands for."""
 
-    Otherwise the terms without a black box come first, and if they rule a point out the black
-    box is not called. `by_products` are graphs to compute along with the other terms.
-    """
+    logp: float
+    outputs: Arrays = ()
+    error: BaseException | None = None
+
+
+def call_here(boxes: list[Box], inputs: list[Arrays]) -> list[Arrays]:
+    """Make the calls one after another, in this process."""
+    return [box.op.call(box.bound.all_inputs(own)) for box, own in zip(boxes, inputs, strict=True)]
+
+
+class Density:
+    """Evaluates the log density: natively if Numba `compiles` it whole, and else by its `cut`."""
 
     def __init__(
         self,
@@ -61,7 +69,6 @@ class Density:
         point: Point,
         compile_kwargs: dict[str, Any],
         reject_on: tuple[type[BaseException], ...] = (),
-        by_products: Sequence[Any] = (),
     ) -> None:
         terms = logp_terms(block.model)
         if is_random(*terms):
@@ -73,85 +80,32 @@ class Density:
         self.block, self.compile_kwargs, self.reject_on = block, compile_kwargs, reject_on
         self._others = {variable.name: variable.dtype for variable in block.others}
         self._native: NativeDensity | None = None
-        self._cells: list[Any] | None = None
-        self._gate: Compiled | None = None
+        self._shared = data_behind(terms)
+        self._data: list[Any] | None = None  # their values when last read
         self.companions: list[Any] = []  # other native functions, to be kept current with this
-
-        self.inheritance = Inheritance(black_boxes(*terms))
-
-        mode = compile_kwargs.get("mode")
-        is_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
-        self.compiles = is_numba and not by_products
-        if self.compiles:
-            try:
-                with on_black_box("error"):
-                    self._compiled = self._compile(terms, mode=mode or "NUMBA")
-                self.condition_on(point)
-            except (UserWarning, NotImplementedError, numba.NumbaError):
-                self.compiles = False
-        if not self.compiles:
-            paid = [term for term in terms if has_black_box(term)] or terms
-            with on_black_box("ignore"):
-                self._compiled = self._compile(paid, *by_products)
-                if len(paid) < len(terms):
-                    self._gate = self._compile([term for term in terms if term not in paid])
+        self.cut: Cut | None = None
+        if not self._compile_whole(terms, point):
+            self.cut = Cut(block, terms, compile_kwargs)
             self.condition_on(point)
-        self.vectorised = any(op.vectorised for op in self._compiled.python_ops or ())
+        self.compiles = self.cut is None
+        self.boxes = [] if self.cut is None else self.cut.boxes
 
     def __call__(self, x: np.ndarray) -> float:
         """Return the log density at x."""
-        return self.evaluate(x)[0]
+        if self.cut is not None:
+            return self.evaluate(x).logp
+        assert self._native is not None
+        logp = self._native(x)
+        return self.raise_failure() if logp == np.inf else logp
 
-    def evaluate(self, x: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
-        """Return the log density at x and, if it is finite, the by-products."""
-        if self.compiles:
-            assert self._native is not None
-            logp = self._native(x)
-            return self.raise_failure() if logp == np.inf else (logp, ())
-        if self._ready and (ready := self._ready.pop(x.tobytes(), None)):
-            return ready
-        if self.inheritance.is_due():
-            with self.inheritance.watching():
-                return self._evaluate_in_python(x)
-        return self._evaluate_in_python(x)
-
-    def _evaluate_in_python(self, x: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
+    def evaluate(self, x: np.ndarray, call: CallBoxes = call_here) -> Evaluation:
+        """Evaluate it with the boxes' calls made by `call`."""
+        if self.cut is None:
+            return Evaluation(self(x))
         try:
-            return self._run_graphs(x)
-        except BaseException as error:
-            return self._instead_of(error, x), ()
-
-    def _run_graphs(self, x: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
-        rest = 0.0 if self._gate is None else float(self._gate(x, *self._other_values)[0])
-        if not -np.inf < rest < np.inf:
-            return rest, ()
-        # A copy, since a black box may keep or overwrite its argument.
-        logp, *by_products = self._compiled(x.copy(), *self._other_values)
-        return float(logp) + rest, by_products
-
-    def prepare(self, x: np.ndarray) -> None:
-        """Finish compiling, so that workers need not each do so and no call is timed with it."""
-        for part in () if self.compiles else (self._gate, self._compiled):
-            if part is not None:
-                part.prepare(x.copy(), *self._other_values)
-
-    def borrow_code(self, twin: "Density") -> None:
-        """As for `Compiled`."""
-        for own, other in (self._gate, twin._gate), (self._compiled, twin._compiled):
-            if own is not None and other is not None:
-                own.borrow_code(other)
-
-    def by_products(self, x: np.ndarray) -> Sequence[np.ndarray]:
-        """Return the by-products at x, whatever the density is there."""
-        return self._compiled(x.copy(), *self._other_values)[1:]
-
-    def expect(self, points: np.ndarray) -> None:
-        """Hear that these rows will all be asked for, so that they can be evaluated together."""
-        if self.vectorised:
-            new = {key: x for x in points if (key := x.tobytes()) not in self._ready}
-            if len(new) > 1:
-                with self.inheritance.watching() if self.inheritance.is_due() else nullcontext():
-                    self._ready |= evaluate_together(self._run_graphs, list(new.values()))
+            return _through(self.cut, x, call)
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            return Evaluation(self._instead_of(error, x), (), error)
 
     @property
     def table(self) -> np.ndarray:
@@ -166,24 +120,25 @@ class Density:
 
     def data_changed(self) -> bool:
         """Return whether ``pm.set_data`` was called since the data were last read."""
-        if self._cells is None:  # just unpickled
+        if self._data is None:  # just unpickled
             self.refresh()
-        assert self._cells is not None
-        return any(cell[0] is not seen for cell, seen in zip(self._cells, self._data, strict=True))
+        return self._has_new_data()
 
     def refresh(self) -> None:
         """Read the model's data."""
-        functions = [part.function for part in (self._compiled, self._gate) if part is not None]
-        first = 1 + len(self._others)
-        self._cells = [cell.storage for f in functions for cell in f.input_storage[first:]]
-        self._ready: dict[bytes, Any] = {}  # results of `expect`, each to be used once
-        self._data = [cell[0] for cell in self._cells]
-        if self.compiles:
+        if self.cut is not None:
+            self.cut.others = self._other_values
+            if self._has_new_data():
+                self.cut.read_data()
+        else:
+            function = self._whole.function
             if self._native is None:
-                self._native = NativeDensity(functions[0].vm.jit_fn, self.block.size, self.recover)
-            self._native.bind([*self._other_values, *self._data])
+                self._native = NativeDensity(function.vm.jit_fn, self.block.size, self.recover)
+            data = [cell.storage[0] for cell in function.input_storage[1 + len(self._others) :]]
+            self._native.bind([*self._other_values, *data])
             for companion in self.companions:
                 companion.bind(self._other_values)
+        self._data = [variable.container.storage[0] for variable in self._shared]
 
     def raise_failure(self) -> NoReturn:
         """Raise the exception that made the native function return +inf in this thread."""
@@ -203,21 +158,37 @@ class Density:
     def _own_values(self) -> Compiled:
         model = self.block.model
         x, values = of_flat_vector(self.block, model.replace_rvs_by_values(model.free_RVs))
-        return Compiled(model, [x, *self.block.others], values, mode="FAST_COMPILE")
+        return compile_for(model, [x, *self.block.others], values, mode="FAST_COMPILE")
 
-    def _compile(self, terms: list[Any], *more: Any, **options: Any) -> Compiled:
-        total = pt.sum([pt.sum(term) for term in terms]).astype("float64")
-        x, outputs = of_flat_vector(self.block, [total, *more])
-        options = self.compile_kwargs | options
-        return Compiled(self.block.model, [x, *self.block.others], outputs, **options)
+    def _has_new_data(self) -> bool:
+        return self._data is None or any(
+            variable.container.storage[0] is not seen
+            for variable, seen in zip(self._shared, self._data, strict=True)
+        )
+
+    def _compile_whole(self, terms: list[Any], point: Point) -> bool:
+        """Return whether Numba can."""
+        mode = self.compile_kwargs.get("mode") or "NUMBA"
+        is_numba = isinstance(get_mode(mode).linker, NumbaLinker)
+        if not is_numba or any(calls_python(node.op) for node in toposort(terms)):
+            return False
+        x, total = of_flat_vector(self.block, [total_of(terms)])
+        options = self.compile_kwargs | {"mode": mode}
+        try:
+            with on_black_box("error"):
+                self._whole = compile_for(
+                    self.block.model, [x, *self.block.others], total, **options
+                )
+            self.condition_on(point)
+        except (UserWarning, NotImplementedError, numba.NumbaError):
+            return False
+        return True
 
     def _instead_of(self, error: BaseException, x: np.ndarray) -> float:
         """Return the log density that an exception stands for, or raise it."""
-        if isinstance(error, np.linalg.LinAlgError) and not raised_in_black_box(error):
-            return np.nan  # Numba's answer to NaN, which other backends return
         if isinstance(error, SystemExit) and _from_signal_handler(error):
             raise error
-        if isinstance(error, self.reject_on):
+        if isinstance(error, (*self.reject_on, TimedOut)):
             return RAISED
         if isinstance(error, SystemExit):
             cause, error = error, SolverExit(f"The likelihood called sys.exit({error.code!r}).")
@@ -231,6 +202,8 @@ class Density:
         try:
             try:
                 self._native.unguarded(x)
+            except np.linalg.LinAlgError:
+                return np.nan  # Numba's answer to NaN, which other backends return
             except Exception as error:
                 return self._instead_of(error, x)
             raise RuntimeError(
@@ -242,7 +215,22 @@ class Density:
             return np.inf
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_native": None, "_cells": None, "_data": [], "_ready": {}}
+        return vars(self) | {"_native": None, "_data": None}
+
+
+def _through(cut: Cut, x: np.ndarray, call: CallBoxes) -> Evaluation:
+    try:
+        # No box is called where the rest of the model already rules the point out.
+        if not -math.inf < (logp := cut.free_terms(x)) < math.inf:
+            return Evaluation(logp)
+        outputs = cut.outputs(x, call)
+        logp += cut.paid_terms(x, outputs)
+    except NotANumber:
+        return Evaluation(math.nan)
+    # Many of PyMC's densities are -inf at a parameter that is NaN, which would hide the failure.
+    if logp == -math.inf and not all((output < math.inf).all() for output in outputs):
+        logp = math.nan
+    return Evaluation(logp, outputs)
 
 
 def _from_signal_handler(error: BaseException) -> bool:

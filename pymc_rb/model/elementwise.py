@@ -7,9 +7,8 @@ import numba
 import numpy as np
 
 from pymc_rb.model.block import Kind
-from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.density import Density
-from pymc_rb.model.graphs import of_flat_vector
+from pymc_rb.model.graphs import compile_for, of_flat_vector
 from pymc_rb.model.independence import elementwise_logp
 from pymc_rb.model.native_density import NativeDensity
 
@@ -23,7 +22,7 @@ class Elementwise:
         block, self.coordinates, self._density = density.block, coordinates, density
         x, outputs = of_flat_vector(block, [logp])
         options = density.compile_kwargs | {"mode": density.compile_kwargs.get("mode") or "NUMBA"}
-        self._function = Compiled(block.model, [x, *block.others], outputs, **options).function
+        self._function = compile_for(block.model, [x, *block.others], outputs, **options).function
         self._native: NativeDensity | None = None
 
     @property

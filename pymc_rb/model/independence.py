@@ -17,8 +17,9 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
+from pymc_rb.boxes.own_ops import users_ops
 from pymc_rb.model.families import has_dims
-from pymc_rb.model.graphs import is_black_box, logp_terms
+from pymc_rb.model.graphs import logp_terms
 
 Axes = tuple[int, ...] | None  # None for an array that does not depend on the variable
 _CONJUNCTIONS = All, MakeVector, DimShuffle, ScalarFromTensor, TensorFromScalar
@@ -105,7 +106,7 @@ def _check_shape(array: Any, known: dict[Any, Axes]) -> None:
 def _through(node: Any, inputs: list[Axes]) -> Axes:
     """Return the axes of a node's output."""
     op, first = node.op, inputs[0]
-    if is_black_box(op):  # whatever it inherits from
+    if users_ops(op):  # whatever it inherits from
         raise _Unproven
     if isinstance(op, Elemwise):
         return _agreed(inputs)

@@ -9,10 +9,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from pymc_rb.model.families import core_op, family, has_dims, transform_name, uniform_range
-from pymc_rb.model.graphs import has_black_box
+from pymc_rb.model.graphs import data_behind, has_black_box
 from pymc_rb.model.prior_mass import (
     LogMass,
-    data_behind,
     draw_from_prior,
     log_mass_of_lkj,
     log_mass_within_transforms,

@@ -5,16 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.density import Density
 from pymc_rb.model.families import has_dims
-from pymc_rb.model.graphs import (
-    black_box_calls,
-    has_black_box,
-    is_random,
-    of_flat_vector,
-    on_black_box,
-)
+from pymc_rb.model.graphs import compile_for, is_random, of_flat_vector
+from pymc_rb.numerics.pytensor_function import on_black_box
 
 Arrays = dict[str, np.ndarray]
 
@@ -22,7 +16,7 @@ Arrays = dict[str, np.ndarray]
 class Outputs:
     """Computes the posterior's variables and pointwise log densities, keyed "group/name".
 
-    Those that need only black-box calls which the density makes anyway are its `by_products`.
+    They take the boxes' outputs from the calls that evaluated the density, if they `need_outputs`.
     """
 
     def __init__(self, density: Density, names: Sequence[str], terms: dict[str, list[Any]]) -> None:
@@ -38,35 +32,29 @@ class Outputs:
                 "A Deterministic draws random numbers, which pymc_rb.sample cannot reproduce. "
                 "Leave it out with var_names= and use pm.sample_posterior_predictive for it."
             )
-        self._paid = [
-            key for key, graph in graphs.items() if has_black_box(graph) and not density.compiles
-        ]
-        if self._paid:
-            logp = model.logp()
-            calls = black_box_calls(logp)
-            self._paid = [key for key in self._paid if black_box_calls(logp, graphs[key]) == calls]
-        self.by_products = [graphs.pop(key) for key in self._paid]
-        self._own = list(graphs)
-        if graphs:
+        self._computed, self.need_outputs = list(graphs), False
+        if graphs and density.cut is not None:
+            self._compiled, self.need_outputs = density.cut.given_outputs(list(graphs.values()))
+        elif graphs:
             x, outputs = of_flat_vector(block, list(graphs.values()))
             with on_black_box("ignore"):
-                self._compiled = Compiled(model, [x], outputs, **density.compile_kwargs)
+                self._compiled = compile_for(model, [x], outputs, **density.compile_kwargs)
 
     def __call__(
-        self, positions: np.ndarray, by_products: Callable[[np.ndarray], Sequence[np.ndarray]]
+        self, positions: np.ndarray, outputs_at: Callable[[np.ndarray], Sequence[np.ndarray]]
     ) -> Arrays:
         """Return each output with a row per position. Repeated positions cost nothing."""
         values = {f"posterior/{name}": v for name, v in self.block.unflatten(positions).items()}
-        is_new = np.append(True, (positions[1:] != positions[:-1]).any(axis=1))
-        rows = np.cumsum(is_new) - 1
-        for keys, compute in ((self._paid, by_products), (self._own, self._compute)):
-            if keys:
-                results = zip(*map(compute, positions[is_new]), strict=True)
-                values |= {key: np.array(r)[rows] for key, r in zip(keys, results, strict=True)}
+        if self._computed:
+            is_new = np.append(True, (positions[1:] != positions[:-1]).any(axis=1))
+            rows = np.cumsum(is_new) - 1
+            results = [
+                self._compiled(x, *(outputs_at(x) if self.need_outputs else ()))
+                for x in positions[is_new]
+            ]
+            for key, column in zip(self._computed, zip(*results, strict=True), strict=True):
+                values[key] = np.array(column)[rows]
         return {key: values[key] for key in self.keys}
-
-    def _compute(self, x: np.ndarray) -> Sequence[np.ndarray]:
-        return self._compiled(x.copy())
 
 
 def _pointwise(model: Any, rv: Any) -> Any:

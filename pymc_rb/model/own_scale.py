@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_rb.model.block import Block
-from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.families import has_dims, is_fixed, transform_name
+from pymc_rb.model.graphs import compile_for
 
 _ELEMENTWISE = ("log", "logodds", "interval", "log_exp_m1")
 
@@ -29,8 +29,8 @@ class OwnScale:
                 outputs.append(full.reshape((rows.shape[0], where.stop - where.start)))
         own, log_jacobian = pt.concatenate(backward, 1), pt.concatenate(jacobians, 1).sum(axis=1)
         self._functions = (
-            Compiled(block.model, [rows], pt.concatenate(forward, 1)),
-            Compiled(block.model, [rows], [own, log_jacobian]),
+            compile_for(block.model, [rows], pt.concatenate(forward, 1)),
+            compile_for(block.model, [rows], [own, log_jacobian]),
         )
 
     def to_sampled(self, own: np.ndarray) -> np.ndarray:

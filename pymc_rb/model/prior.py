@@ -11,9 +11,8 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.model.block import Block, Kind
-from pymc_rb.model.compiled import Compiled
 from pymc_rb.model.families import has_dims, transform_name
-from pymc_rb.model.graphs import has_black_box, of_flat_vector
+from pymc_rb.model.graphs import compile_for, has_black_box, of_flat_vector
 
 _ROWS = pt.lscalar("rows")
 
@@ -51,7 +50,7 @@ class ModelPrior:
         if not (model.observed_RVs or model.potentials) or has_black_box(logp):
             return None
         x, outputs = of_flat_vector(self._block, [logp])
-        return Compiled(model, [x], outputs, mode="FAST_COMPILE")
+        return compile_for(model, [x], outputs, mode="FAST_COMPILE")
 
     def draw(self, rng: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
         """Return `count` points."""
@@ -97,7 +96,7 @@ class _Draw:
             self._parents, self._rngs = [parent.name for parent in parents], len(rngs)
             arguments = [_ROWS, *rngs.values(), *parents]
             value = clone_replace(value, rngs)
-            self._function = Compiled(model, arguments, value, mode="FAST_COMPILE")
+            self._function = compile_for(model, arguments, value, mode="FAST_COMPILE")
         except Exception:
             return
 

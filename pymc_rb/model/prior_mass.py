@@ -12,14 +12,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pymc_rb.model.families import has_dims, transform_name
-from pymc_rb.model.graphs import has_black_box, on_black_box
+from pymc_rb.model.graphs import has_black_box
+from pymc_rb.numerics.pytensor_function import on_black_box
 
 ROUND, MOST_DRAWS = 2000, 200_000
 WANTED_ERROR, MOST_ERROR = 0.005, 0.1  # of the log mass: to stop at, and to be of any use
@@ -75,12 +75,6 @@ def draw_from_prior(model: Any, outputs: list[Any], count: int) -> list[np.ndarr
     if (draw := _sampler(model, outputs)) is None:
         return None
     return [np.array(column) for column in zip(*(draw() for _ in range(count)), strict=True)]
-
-
-def data_behind(rvs: list[Any]) -> list[Any]:
-    """Return the `pm.Data` on which some priors depend."""
-    shared = [root for root in graph_inputs(rvs) if isinstance(root, SharedVariable)]
-    return [variable for variable in shared if not isinstance(variable.type, RandomType)]
 
 
 def _sampler(model: Any, outputs: list[Any]) -> Any:

@@ -18,9 +18,9 @@ _WARNINGS = {
     Caveat.STILL_GROWING: "Warm-up was still finding more of the posterior when it gave up, as "
     "happens along a long, thin ridge. The draws may miss its far end. Reparametrize to "
     "straighten it.",
-    Caveat.ENDLESS_MODES: "The search was still finding new modes when it gave up, so the draws are "
-    "from only some of them. If a symmetry makes them, break it in the model, as by ordering or by "
-    "fixing signs. Otherwise raise explore= and tune.",
+    Caveat.ENDLESS_MODES: "The search was still finding new modes when it gave up, so the draws "
+    "are from only some of them. If a symmetry makes them, break it in the model, as by ordering "
+    "or by fixing signs. Otherwise raise explore= and tune.",
     Caveat.FLAT: "The likelihood was flat at nearly every draw of the prior, as when a number such "
     'as -1e10 stands for "impossible". The search had no slope to follow, and may have missed '
     "where the data fit. Narrow the priors, or give initvals= there.",

@@ -11,6 +11,7 @@ from pymc_rb.chain.sweep_sampler import SweepSampler, sweep_fields
 from pymc_rb.model.block import Kind
 from pymc_rb.model.density import Density
 from pymc_rb.model.elementwise import add_elementwise
+from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.prior import ModelPrior
 from pymc_rb.moves.base import Move
 from pymc_rb.moves.random_walk import RandomWalk
@@ -60,9 +61,16 @@ def sampler_for(
 ) -> Sampler:
     """Return a sampler whose draw is a sweep if the move has many integers to step one by one."""
     block, sites = density.block, getattr(move, "sites", ())
+    evaluator = Evaluator.of(density)
     if len(sites) < LEAST_ELEMENTS:
         return Sampler(
-            block, density, move, Columns(block, pipeline is not None), k, control_variate, pipeline
+            block,
+            evaluator,
+            move,
+            Columns(block, pipeline is not None),
+            k,
+            control_variate,
+            pipeline,
         )
     groups = add_elementwise(density)
     sweep = Sweep(cast(RandomWalk, move), [group.coordinates for group in groups])
@@ -75,4 +83,6 @@ def sampler_for(
             stacklevel=3,
         )
     columns = Columns(block, False, sweep_fields(block))
-    return SweepSampler(block, density, sweep, columns, k, control_variate, pipeline, tuple(groups))
+    return SweepSampler(
+        block, evaluator, sweep, columns, k, control_variate, pipeline, groups=tuple(groups)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.replace import graph_replace
 
 from pymc_rb.model.block import Block
-from pymc_rb.model.compiled import Compiled
+from pymc_rb.model.graphs import compile_for
 from pymc_rb.results.arviz_versions import get_group, group_names
 from pymc_rb.results.reading import SAMPLE_DIMS, in_draw_order, select_like
 from pymc_rb.results.warmup_report import reports_in
@@ -77,7 +77,7 @@ def _as_sampled(block: Block, rvs: list[Any], columns: list[np.ndarray]) -> np.n
         transform = block.transform(variable)
         outputs.append(value if transform is None else transform.forward(value, *rv.owner.inputs))
     outputs = graph_replace(outputs, dict(zip(rvs, inputs, strict=True)), strict=False)
-    forward = Compiled(block.model, inputs, outputs, mode="FAST_COMPILE")
+    forward = compile_for(block.model, inputs, outputs, mode="FAST_COMPILE")
     columns = [values.astype(rv.dtype) for values, rv in zip(columns, rvs, strict=True)]
     with np.errstate(all="ignore"):
         rows = (forward(*(values[i, ...] for values in columns)) for i in range(len(columns[0])))

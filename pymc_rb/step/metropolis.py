@@ -71,7 +71,8 @@ class RBMetropolis(pm.Metropolis):
         is one mode, or to keep one labelling of a mixture.
     reject_on : exception class or tuple of them, optional
         Where the density raises one of these, the proposal is rejected. That cuts the region out
-        of the posterior, so you are told how often it happened.
+        of the posterior, so you are told how often it happened. In `pymc_rb.sample`,
+        ``ChildProcessError`` stands for a call that ends its process.
     warm_start : InferenceData or DataTree, optional
         Any sampler's earlier result for the same variables. Warm-up takes the modes and the
         proposal from it, and searches again only if they no longer fit, or if `explore` is above 1.
@@ -171,6 +172,7 @@ class RBMetropolis(pm.Metropolis):
         state = deepcopy(state)
         self.rng, self.tune, self._stepper.state = state.rng, state.tune, ChainState(**state.run)
         self._stepper.sampler.density.refresh()
+        self._stepper.sampler.evaluator.forget()
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Return the next point and its row of the record."""

@@ -1,15 +1,18 @@
 """Serving `pm.sample`'s one draw at a time from a sampler that makes many at once."""
 
 import logging
+import os
+import threading
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_rb.boxes.calls import BoxCalls
 from pymc_rb.chain.notices import (
     enough_moves,
     reports_of,
@@ -23,6 +26,7 @@ from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.model.block import Point
 from pymc_rb.model.density import point_of
+from pymc_rb.step.box_memories import BoxMemories
 from pymc_rb.step.failure_watch import FailureWatch
 from pymc_rb.stored.record import Rows
 from pymc_rb.stored.report import in_words
@@ -34,6 +38,16 @@ BATCHED_AHEAD = 128  # draws whose proposals go to a vectorised likelihood toget
 _BESIDE = (
     "RBMetropolis runs beside other steps, so its xi weights stay at 1 and k and "
     "control_variate have no effect. Sampling is correct, and calibration still applies."
+)
+_NO_WORKERS = (
+    "Under pm.sample, a call that ends its process ends the run, whatever reject_on is. To reject "
+    "such points, use pymc_rb.sample(reject_on=ChildProcessError)."
+)
+HANG_SECONDS = 30.0
+_MAY_HANG = (
+    "The likelihood's first call in this worker has not returned. If it should have, it may use "
+    "JAX, OpenMP or a pool of workers, whose threads a forked process lacks. Then pass "
+    'mp_ctx="spawn" to pm.sample, or use pymc_rb.sample.'
 )
 _NEW_DATA = (
     "The model's data changed after tuning. RBMetropolis follows them, but its xi weights stay at "
@@ -60,7 +74,8 @@ class Stepper:
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.state = sampler, ChainState()
-        self._boxes = BoxCalls(sampler.density.inheritance.ops)
+        self._boxes = BoxMemories(sampler.density.boxes)
+        self._process = os.getpid()
         self._ahead, self._said_beside = 1, False
         self._failures = FailureWatch()
         if sampler.block.others:
@@ -105,6 +120,7 @@ class Stepper:
         if state.draws_left is not None:
             state.draws_left += len(state.ready)
         sampler.density.condition_on(point)
+        sampler.evaluator.forget()
         sampler.follow_data(chain, sampler.block.flatten(point), chain.draws - len(state.ready))
         state.ready = []
 
@@ -114,7 +130,11 @@ class Stepper:
             sampler.density.condition_on(point)
         if state.chain is None:
             x = sampler.block.flatten(point)
-            state.chain = sampler.start(x, rng, sampler.block.limits())
+            sampler.evaluator.forget()
+            if ChildProcessError in sampler.density.reject_on:
+                warnings.warn(_NO_WORKERS, UserWarning, stacklevel=3)
+            with self._watching_for_a_hang():
+                state.chain = sampler.start(x, rng, sampler.block.limits())
         elif not set(changed).isdisjoint(sampler.block.names):
             state.chain.beside, state.ready = True, []
             self._say_beside()
@@ -124,6 +144,17 @@ class Stepper:
         elif changed:
             sampler.place(state.chain, state.chain.x)
         return state.chain
+
+    @contextmanager
+    def _watching_for_a_hang(self) -> Iterator[None]:
+        """In one of `pm.sample`'s workers, speak up if the first call does not return."""
+        timer = threading.Timer(HANG_SECONDS, _log.warning, [_MAY_HANG])
+        if self._process != os.getpid() and not self.sampler.density.compiles:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def _make_draws(self, chain: Chain, tuning: bool) -> None:
         sampler, start, untold = self.sampler, time.perf_counter(), chain.report is None
@@ -151,7 +182,7 @@ class Stepper:
         sampler, left = self.sampler, self.state.draws_left
         # If the chain's length is unknown, draws past its end could be costly.
         count = min(self._ahead, left) if left else self._ahead if sampler.runs_compiled else 1
-        if not sampler.density.vectorised:
+        if not sampler.evaluator.dispatcher.horizon:
             return count
         if not (chain.draws % BATCHED_AHEAD):
             sampler.look_ahead(chain, min(left or BATCHED_AHEAD, BATCHED_AHEAD))

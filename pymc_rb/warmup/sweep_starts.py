@@ -18,7 +18,7 @@ SCORED_DRAWS = 40  # of the prior, for each trial
 class SweepStarts(DataClassState):
     """The starts still to try, and the end of the best trial so far."""
 
-    waiting: list[np.ndarray]
+    waiting: list[np.ndarray] = field(default_factory=list)
     heights: list[float] = field(default_factory=list)  # in the present trial
     best: list[np.ndarray] = field(default_factory=list)
     best_height: float = -math.inf

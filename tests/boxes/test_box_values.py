@@ -16,13 +16,41 @@ from helpers import assert_means, drive, potential_model
 from hypothesis import given
 from hypothesis.extra import numpy as arrays
 from pytensor.compile import ops
+from pytensor.graph import Apply, Op
 
 import pymc_rb as rb
-from pymc_rb.boxes.results import as_output
+from pymc_rb.step.metropolis import sampler_of
 
 UNITS = pint.UnitRegistry()
 GAP = np.ma.masked_values([1.0, -99.0], -99)
 wrap_py = getattr(ops, "wrap_py", None) or ops.as_op
+
+
+def as_output(result, shape):
+    return rb.black_box(abs, shape).declared.read(result)[0]
+
+
+class Stores(Op):
+    """Stores whatever its function gives, whatever it declares."""
+
+    def __init__(self, function, kind):
+        self.function, self.kind = function, kind
+
+    def make_node(self, x):
+        return Apply(self, [x], [self.kind()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = self.function(inputs[0])
+
+
+def own_op(way, function, kind):
+    return Stores(function, kind) if way == "Op" else wrap_py([pt.dscalar], [kind])(function)
+
+
+def density_at(x, term):
+    with pm.Model():
+        pm.Potential("fit", term(pm.Flat("x")))
+        return sampler_of(rb.RBMetropolis(tune=False, mode="FAST_COMPILE")).density(np.array([x]))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +75,7 @@ wrap_py = getattr(ops, "wrap_py", None) or ops.as_op
 )
 def test_what_a_cast_would_misread_is_refused(result, said):
     with pytest.raises(TypeError, match=said):
-        as_output(result, (2,), "f")
+        as_output(result, (2,))
 
 
 @pytest.mark.parametrize(
@@ -64,13 +92,13 @@ def test_what_a_cast_would_misread_is_refused(result, said):
     ids=lambda value: type(value).__name__,
 )
 def test_what_is_unambiguous_is_read(result):
-    np.testing.assert_array_equal(as_output(result, (2,), "f"), [1000.0, 2000.0], strict=True)
+    np.testing.assert_array_equal(as_output(result, (2,)), [1000.0, 2000.0], strict=True)
 
 
 @given(arrays.arrays(float, arrays.array_shapes(min_dims=0)))
 def test_floats_pass_unchanged_in_any_container(array):
     for result in (array, array.tolist(), array.astype(object), np.ma.array(array)):
-        np.testing.assert_array_equal(as_output(result, array.shape, "f"), array)
+        np.testing.assert_array_equal(as_output(result, array.shape), array)
 
 
 def test_a_users_own_op_may_not_return_a_mask_either():
@@ -79,18 +107,76 @@ def test_a_users_own_op_may_not_return_a_mask_either():
         drive(potential_model(1, lambda x: op(pt.specify_shape(pt.tile(x, 2), (None,)))))
 
 
+@pytest.mark.parametrize("way", ["Op", "wrap_py"])
+@pytest.mark.parametrize("convert", [list, pd.Series, np.float32, np.int64])
+def test_its_results_are_cast_as_a_black_boxs_are(way, convert):
+    op = own_op(way, lambda x: convert(x * np.arange(3)), pt.dvector)
+    assert density_at(2.0, lambda x: op(x) / 4) == 1.5
+
+
+@pytest.mark.parametrize("way", ["Op", "wrap_py"])
+@pytest.mark.parametrize(
+    ("result", "kind", "said"),
+    [
+        (np.ones(8), pt.dscalar, r"shape \(8,\), where shape \(\) was"),
+        (np.ones((8, 1)), pt.dvector, r"shape \(8, 1\), where shape \(None,\) was"),
+        (np.array(0.5), pt.lscalar, "int64, cannot hold"),
+    ],
+)
+def test_a_result_that_is_not_as_declared_is_refused_by_name(way, result, kind, said):
+    with pytest.raises(TypeError, match=f"The Op (Stores|FromFunctionOp).*{said}"):
+        density_at(0.0, own_op(way, lambda x: result, kind))
+
+
+@pytest.mark.parametrize("size", [2, 100_000])
+@pytest.mark.parametrize("way", ["positional", "keyword", "table", "dict"])
+def test_data_that_a_loop_refills_stay_as_they_were_when_the_box_was_applied(way, size):
+    box = rb.black_box(lambda x, y: x * (y["fill"] if way == "dict" else np.max(np.asarray(y))))
+    data = {"table": pd.DataFrame(np.zeros(size)), "dict": {}}.get(way, np.zeros(size))
+
+    def both_groups(x):
+        total = 0.0
+        for fill in (1.0, 10.0):
+            data["fill" if way == "dict" else slice(None)] = fill
+            total += box(x, data) if way == "positional" else box(x, y=data)
+        return total
+
+    assert density_at(2.0, both_groups) == 22
+
+
+def test_boxes_that_are_given_the_same_large_data_share_one_copy():
+    data, box = np.ones(5_000_000), rb.black_box(lambda x, y, z: x)
+    tracemalloc.start()
+    try:
+        terms = [box(pt.dscalar(), data[:], z=data) for _ in range(5)]
+        assert terms and tracemalloc.get_traced_memory()[1] < 1.5 * data.nbytes
+    finally:
+        tracemalloc.stop()
+
+
 def test_arguments_arrive_as_documented():
     table, seen, options = pd.DataFrame({"y": [1.0, 2.0]}), [], {"power": 1}
     box = rb.black_box(lambda *args, **kwargs: seen.append((args, kwargs)) or 0.0)
     a, b = pt.dscalar(), pt.dvector()
     value = box(
-        a, table, "law", GAP, [a, b], None, data=table, sd=2, by={"a": a, "o": options}, name="n"
+        a,
+        table,
+        "law",
+        GAP,
+        [a, b],
+        None,
+        data=table,
+        sd=2,
+        by={"a": a, "o": options},
+        name="n",
+        log=(log := []),
     )
     value.eval({a: 1.0, b: [2.0, 3.0]}, mode="FAST_COMPILE")
     [((x, array, law, gap, ragged, none), keywords)] = seen
     assert (type(x), type(array), array.tolist()) == (np.ndarray, np.ndarray, [[1.0], [2.0]])
     assert (law, none, ragged[1].tolist(), keywords["name"]) == ("law", None, [2.0, 3.0], "n")
-    assert gap is GAP and keywords["data"] is table and keywords["by"]["o"] is options
+    assert gap.tolist() == [1.0, None] and keywords["data"].equals(table)
+    assert keywords["by"]["o"] == options and keywords["log"] is log
     assert (type(keywords["sd"]), keywords["by"]["a"]) == (int, 1.0)
     assert rb.black_box(lambda x: x, [2, 3])(a, name="grid").type.shape == (2, 3)
     with pytest.warns(UserWarning, match="loses its unit"):

@@ -1,5 +1,7 @@
 """black_box(vectorize=True). The posterior is N(2 / 3, 1 / 3) in each coordinate."""
 
+import threading
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -61,8 +63,34 @@ def test_an_exception_rejects_only_the_point_that_raised_it():
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: -np.sum(x**2), lambda x: one_point(x) - x.sum()], ids=["sum", "mixed"]
+    "function",
+    [
+        lambda x: -np.sum(x**2),
+        lambda x: one_point(x) - x.sum(),
+        lambda x: -5e7 - 5e4 * (x[:, 0] - 1) ** 2 - np.mean((x[:, 1] - 2) ** 2),
+    ],
+    ids=["sum", "mixed", "in a small term"],
 )
 def test_a_function_that_does_not_keep_points_apart_is_refused(function):
     with pytest.raises((ValueError, rb.ChainError), match="vectorize"):
         drive(vectorised_model(function), 50, chains=1)
+
+
+def test_rounding_that_depends_on_the_batch_is_let_be():
+    def single_precision(x):
+        values = np.float32(one_point(x) - 1e6)
+        return np.nextafter(values, np.float32(0)) if len(x) > 1 else values
+
+    assert_means(drive(vectorised_model(single_precision), 300, chains=1), "x", 2 / 3, 0.1)
+
+
+def test_it_is_called_in_the_callers_thread_with_its_settings():
+    seen = set()
+
+    def function(x):
+        seen.add((threading.get_ident(), np.geterr()["under"]))
+        return one_point(x)
+
+    with np.errstate(under="warn"):
+        drive(vectorised_model(function), 50, cores=2)
+    assert seen == {(threading.get_ident(), "warn")}

@@ -55,18 +55,24 @@ def test_returns_what_pm_sample_does(model):
     assert list(ours["posterior"].data_vars) == list(theirs["posterior"].data_vars)
 
 
-@pytest.mark.parametrize("settings", [{"cores": 2}, {"cores": 2, "mp_ctx": "fork"}], ids=str)
-def test_cores_do_not_change_the_draws(model, reference, settings):
-    assert_same_run(drive(model, 3000, **settings), reference)
+def test_cores_do_not_change_the_draws(model, reference):
+    assert_same_run(drive(model, 3000, cores=2), reference)
+    shared = (drive(model, None, ess=400, cores=cores) for cores in (1, 3))
+    assert_same_run(*shared)
 
 
 @pytest.mark.slow
-def test_thread_and_process_pools(model, reference):
-    spawn = multiprocessing.get_context("spawn")
+def test_thread_and_process_pools():
+    spawn, reference = multiprocessing.get_context("spawn"), drive(black_box_model(), 300)
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, spawn)):
         with pool:
-            assert_same_run(drive(model, 3000, executor=pool), reference)
+            assert_same_run(drive(black_box_model(), 300, executor=pool), reference)
             assert pool.submit(abs, -1).result() == 1  # still open
+
+
+def test_a_timeout_without_a_black_box_is_said_to_have_no_effect(model):
+    with pytest.warns(UserWarning, match="call_timeout has no effect"):
+        drive(model, 10, tune=0, call_timeout=1)
 
 
 @pytest.mark.slow

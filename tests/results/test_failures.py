@@ -114,3 +114,10 @@ def test_the_summary_says_that_a_likelihood_was_noisy(idata):
     table = rb.summary(drive(function_model(lambda x: rng.normal(0, 0.5), 1), 200, chains=1))
     assert 0.2 < table.attrs["noise_sd"] < 1 and "sampled as noisy" in repr(table)
     assert "noisy" not in repr(rb.summary(idata))
+
+
+def test_a_nan_inside_a_curve_counts_though_the_likelihood_makes_it_impossible():
+    with pm.Model() as model:
+        rates = rb.black_box(lambda x: [1.0, np.nan if x > 0.5 else 2.0], 2)(pm.Normal("x"))
+        pm.Poisson("y", rates, observed=[1, 2])
+    assert "NaN or +inf" in said_by(lambda: drive(model, 300, chains=1))[1]

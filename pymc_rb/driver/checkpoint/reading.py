@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rb.driver.checkpoint import opening
-from pymc_rb.driver.checkpoint.store import saved_segments
+from pymc_rb.driver.checkpoint.states import progress_from
 from pymc_rb.driver.tasks.storage import Labels, as_groups, common_chains
 from pymc_rb.driver.tasks.timeouts import timeout_attrs
 from pymc_rb.results.arviz_versions import from_groups
+from pymc_rb.stored.checkpoint import opening
+from pymc_rb.stored.checkpoint.store import Saved, joined
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Any:
@@ -49,19 +50,17 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Any:
 
 
 def _read(uri: str, path: Path) -> Any:
-    with closing(sqlite3.connect(uri, timeout=opening.BUSY_SECONDS, uri=True)) as file:
-        settings = opening.read_settings(file, path)
-        if settings is None:
+    with closing(
+        sqlite3.connect(uri, timeout=opening.BUSY_SECONDS, isolation_level=None, uri=True)
+    ) as file:
+        saved = Saved(file, path)
+        if (settings := saved.settings) is None:
             raise ValueError(f"{path} holds no run yet. Read it once sampling has begun.")
-        states, pieces = {}, [list[Any]() for _ in range(settings["chains"])]
-        for chain, segment in saved_segments(file, path, settings):
-            states[chain] = segment.progress
-            pieces[chain] += [arrays for _, arrays in segment.pieces]
-        labels = Labels({}, {})
-        if file.execute("SELECT 1 FROM sqlite_master WHERE name = 'labels'").fetchall():
-            [(row,)] = file.execute("SELECT npz FROM labels").fetchall()
-            labels = Labels(**opening.decoded(row, path))
-    done = np.array([states[c].done if c in states else 0 for c in range(len(pieces))])
+        chains = range(settings["chains"])
+        states = {c: progress_from(state) for c in chains if (state := saved.state(c))}
+        pieces = {c: list(saved.pieces(c, state.done)) for c, state in states.items()}
+        labels = Labels.from_arrays(saved.labels())
+    done = np.array([states[c].done if c in states else 0 for c in chains])
     kept, length = common_chains(np.maximum(done - settings["tune"], 0), [])
     if not length:
         raise ValueError(
@@ -69,9 +68,7 @@ def _read(uri: str, path: Path) -> Any:
             f"{done.tolist()} of {settings['tune']} tuning draws. Read it again later."
         )
     tune = 0 if settings["discard_tuned_samples"] else settings["tune"]
-    arrays = {
-        key: np.array([np.concatenate([a[key] for a in pieces[c]])[: tune + length] for c in kept])
-        for key in pieces[kept[0]][0]
-    }
+    draws = [joined(pieces.pop(chain)) for chain in kept]
+    arrays = {key: np.array([own[key][: tune + length] for own in draws]) for key in draws[0]}
     attrs, own = {"tuning_steps": settings["tune"]}, timeout_attrs([states[c] for c in kept])
     return from_groups(as_groups(arrays, kept, tune, labels, attrs, own))

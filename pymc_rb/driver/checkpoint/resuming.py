@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import itertools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -11,20 +10,18 @@ import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_rb.chain.notices import reports_of
-from pymc_rb.driver.checkpoint.store import Checkpoint
+from pymc_rb.driver.checkpoint.comparing import differences
+from pymc_rb.driver.checkpoint.states import progress_from, state_arrays
 from pymc_rb.driver.tasks.goal import Sizing
-from pymc_rb.driver.tasks.job import Job, Progress
-from pymc_rb.driver.tasks.paid_density import TIMED_OUT
-from pymc_rb.driver.tasks.storage import Labels, Storage
-from pymc_rb.model.block import Kind
-from pymc_rb.model.density import RAISED
-from pymc_rb.model.noise import most_luck
+from pymc_rb.driver.tasks.job import Job
+from pymc_rb.driver.tasks.progress import Progress
+from pymc_rb.driver.tasks.storage import Labels, Storage, positions_in
+from pymc_rb.model.outputs import Arrays
 from pymc_rb.moves.learned import Learned
-from pymc_rb.numerics.angles import turned
+from pymc_rb.stored.checkpoint.store import WARMUP, Checkpoint, Piece
 from pymc_rb.stored.report import Caveat
 
-LATEST_POINTS, EXTREME_POINTS = 2, 7  # evaluated again, besides one that was impossible
-TOLERANCE = 1e-6  # of a log density: far above what another compilation changes
+_STORED = "the variables stored"
 
 
 def sizing_for(checkpoint: Checkpoint, asked: Sizing, tune: int | None) -> tuple[Sizing, bool]:
@@ -42,65 +39,101 @@ def sizing_for(checkpoint: Checkpoint, asked: Sizing, tune: int | None) -> tuple
 
 
 def _was_cut(checkpoint: Checkpoint, sizing: Sizing) -> bool:
-    chains = [
-        s.progress.chain for _, s in checkpoint.segments() if not s.pieces and s.progress.chain
-    ]
-    if sizing.shared_calls and checkpoint.kept_warmup() is None:
+    assert checkpoint.settings is not None
+    states = filter(None, map(checkpoint.state, range(checkpoint.settings["chains"])))
+    chains = [progress.chain for progress in map(progress_from, states) if progress.chain]
+    if sizing.shared_calls and checkpoint.state(WARMUP) is None:
         return True  # it has not ended, so nothing is lost by giving it more
     walks = not chains or any(not isinstance(chain.tuned, Learned) for chain in chains)
     cuts = Caveat.SEARCH_CUT | Caveat.LEARNING_CUT
     return (walks and sizing.short_of_tune) or any(r.caveats & cuts for r in reports_of(chains))
 
 
-def resume(
-    checkpoint: Checkpoint,
-    storage: Storage,
-    seeded: bool,
-    labels: Labels,
-    sizing: Sizing,
-    outgrown: bool,
-) -> Storage:
-    """Return a fresh `storage` with what was saved, or refuse and leave the file as it is."""
-    settings, fresh = _settings(storage, seeded), copy.deepcopy(storage.progress)
-    settings |= {"sizing": list(sizing)} if sizing != Sizing(sizing.tune) else {}
-    saved = checkpoint.settings or settings
-    free = ("tune", "sizing") if outgrown else ()
-    if differing := [
-        n for n in settings | saved if settings.get(n) != saved.get(n) and n not in free
-    ]:
+class Resumption:
+    """Reads a checkpoint into `saved`, or refuses it and leaves the file as it is."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, fresh: Storage, seeded: bool, sizing: Sizing, outgrown: bool
+    ) -> None:
+        self._checkpoint, self._fresh, self._outgrown = checkpoint, fresh, outgrown
+        self._settings = _settings(fresh, seeded)
+        if sizing != Sizing(sizing.tune):
+            self._settings["sizing"] = list(sizing)
+        then = checkpoint.settings or self._settings
+        self._compare_settings(then)
+        self._has_new_columns = False
+        self.saved = Storage(replace(fresh.job, tune=then["tune"]), copy.deepcopy(fresh.progress))
+        for chain in range(len(fresh.progress)):
+            if (state := checkpoint.state(chain)) is not None:
+                progress = progress_from(state)
+                pieces = map(self._with_todays_columns, checkpoint.pieces(chain, progress.done))
+                self.saved.add(chain, progress, pieces)
+
+    def take_up(self, labels: Labels) -> Storage:
+        """Compare the densities, begin to write, and return the storage to go on with."""
+        checkpoint, storage, anew = self._checkpoint, self.saved, None
+        if difference := next(differences(storage), None):
+            raise _refusal(checkpoint, difference)
+        if self._outgrown:
+            job = self._fresh.job
+            storage = Storage(job, _back_in_warmup(checkpoint, storage, self._fresh.progress, job))
+        if self._outgrown or self._has_new_columns:
+            anew = {i: (state_arrays(p), storage.pieces(i)) for i, p in enumerate(storage.progress)}
+            if not self._outgrown and (warmup := checkpoint.state(WARMUP)):
+                anew[WARMUP] = warmup, []
+        to_come = storage.bytes_per_draw * max(self._fresh.draws - int(storage.lengths.min()), 0)
+        checkpoint.begin(self._settings, labels.arrays(), to_come, anew)
+        if again := [i for i, p in enumerate(storage.progress) if p.restarted and p.chain is None]:
+            warnings.warn(
+                f"Chains {again} were saved in warm-up by an earlier release, and begin it again.",
+                UserWarning,
+                stacklevel=4,
+            )
+        return storage
+
+    def _compare_settings(self, then: dict[str, Any]) -> None:
+        now, sampler = self._settings, self._fresh.job.sampler
+        free = ["tune", "sizing"] if self._outgrown else []
+        # Pointwise densities that cost no calls can be added for the draws so far.
+        added = set(now[_STORED]) - set(then[_STORED])
+        can_add = sampler.density.compiles and all(key.startswith("log_") for key in added)
+        if can_add and set(then[_STORED]) <= set(now[_STORED]):
+            free.append(_STORED)
+        differing = [n for n in now | then if now.get(n) != then.get(n) and n not in free]
         values = [
-            name
-            if "digest" in str(saved.get(name))
-            else f"{name} ({saved.get(name)} then, {settings.get(name)} now)"
-            for name in differing[:4]
+            n if "digest" in str(then.get(n)) else f"{n} ({then.get(n)} then, {now.get(n)} now)"
+            for n in differing[:4]
         ]
-        raise _refusal(checkpoint, f"differs from this call in {', '.join(values)}")
-    job, draws = storage.job, storage.draws
-    if outgrown:
-        storage = Storage(replace(job, tune=saved["tune"]), storage.progress)
-    for chain, segment in checkpoint.segments():
-        storage.add(chain, segment)
-    _check_density(checkpoint, storage)
-    if outgrown:
-        storage = Storage(job, _back_in_warmup(checkpoint, storage, fresh, job))
-    to_come = storage.bytes_per_draw * max(draws - int(storage.lengths.min()), 0)
-    checkpoint.begin(settings, to_come, labels, storage.progress if outgrown else None)
-    if again := [i for i, p in enumerate(storage.progress) if p.restarted and p.chain is None]:
-        for chain in again:
-            checkpoint.forget_calls(chain)
-        warnings.warn(
-            f"Chains {again} were saved in warm-up by an earlier release, and begin it again.",
-            UserWarning,
-            stacklevel=3,
-        )
-    return storage
+        if values:
+            raise _refusal(self._checkpoint, f"differs from this call in {', '.join(values)}")
+
+    def _with_todays_columns(self, piece: Piece) -> Piece:
+        """A later release may know the prior's mass, and pointwise densities may be added."""
+        job, (first, arrays) = self._fresh.job, piece
+        columns, count = job.sampler.columns, len(arrays["sample_stats/rb_draw"])
+        keys = [*job.outputs.keys, *(f"sample_stats/{name}" for name in columns.dtypes_shapes)]
+        if set(keys) == set(arrays):
+            return piece
+        self._has_new_columns = True
+        new: Arrays = {
+            f"sample_stats/{k}": np.full(count, v) for k, v in columns.constants().items()
+        }
+        if not set(job.outputs.keys) <= set(arrays):
+            if (positions := positions_in(arrays.get, job.sampler)) is None:
+                raise _refusal(
+                    self._checkpoint, "lacks variables that the pointwise densities need"
+                )
+            new |= job.outputs(positions, lambda _: ())
+        return first, {key: arrays[key] if key in arrays else new[key] for key in keys}
 
 
 def _back_in_warmup(
     checkpoint: Checkpoint, old: Storage, fresh: list[Progress], job: Job
 ) -> list[Progress]:
     """Return chains that have no draws, but the shared warm-up's points and the calls so far."""
-    first = old.progress[0] if old.progress[0].shares else checkpoint.kept_warmup()
+    first: Progress | None = old.progress[0]
+    if not old.progress[0].shares:
+        first = progress_from(state) if (state := checkpoint.state(WARMUP)) else None
     if first is None or first.chain is None or first.chain.warmup is None:
         return [replace(fresh[0], calls_before=old.calls()), *fresh[1:]]
     assert job.sampler.pipeline is not None
@@ -147,7 +180,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
             f"{n}{list(s)}" for n, s in zip(block.names, block.shapes, strict=True)
         ],
         **{f"the data {name!r}": _digest(values) for name, values in data.items()},
-        "the variables stored": job.outputs.keys,
+        _STORED: job.outputs.keys,
         "chains": len(storage.progress),
         "tune": job.tune,
         "discard_tuned_samples": not job.keep_tuning,
@@ -164,85 +197,3 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "tune_interval": getattr(move, "interval", None),
         "the proposal": _digest(np.append(steps, proposal)),
     }
-
-
-def _check_density(checkpoint: Checkpoint, storage: Storage) -> None:
-    """Evaluate a few saved points again. A change that none of them touches goes unnoticed."""
-    job, chains = storage.job, [p.chain for p in storage.progress if p.chain is not None]
-    lines = (line for chain in range(len(storage.progress)) for line in checkpoint.journal(chain))
-    points = itertools.chain(((c.x, c.logp) for c in chains), ((x, e.logp) for _, x, e in lines))
-    noise = max((chain.noise.sd for chain in chains), default=0.0)
-    latest = itertools.islice((p for p in points if TIMED_OUT < p[1] < np.inf), LATEST_POINTS)
-    positions, logp = _positions(storage), storage.kept("sample_stats/rb_logp")
-    extremes = [] if positions is None or logp is None else _extremes(positions, logp)
-    for x, then in [*latest, *extremes]:
-        now = job.evaluate(x).logp
-        if not abs(now - then) <= TOLERANCE * (1 + 1e-3 * abs(then)):
-            # Noise that the run had not yet measured shows in a repeat.
-            noise = noise or 3 * abs(job.evaluate(x).logp - now)
-            if not abs(now - then) <= most_luck(noise, 8):
-                problem = f"a log density of {then:.9g} where this model has {now:.9g}"
-                raise _refusal(
-                    checkpoint, f"had {problem}, so the likelihood, a prior or the data differ"
-                )
-    if noise:
-        return
-    for y in _nearest_impossible(storage):
-        if RAISED < (now := job.evaluate(y).logp) < np.inf:
-            problem = f"an impossible point where this model has a log density of {now:.9g}"
-            raise _refusal(checkpoint, f"had {problem}, so the likelihood or a prior differs")
-    if positions is not None and len(positions):
-        for key, values in job.outputs(positions[-1:], job.sampler.density.by_products).items():
-            stored: Any = storage.kept(key)
-            if not np.allclose(values[0], stored[-1], 1e-5, equal_nan=True):
-                raise _refusal(checkpoint, f"computed {key.partition('/')[2]!r} in another way")
-
-
-def _positions(storage: Storage) -> np.ndarray | None:
-    """Return the kept draws as the density takes them, if all their coordinates are stored."""
-    sampler = storage.job.sampler
-    reals = storage.kept("sample_stats/rb_position")
-    if sampler.has_xi or not storage.lengths.any():
-        return reals if sampler.has_xi else None
-    block = sampler.block
-    positions = np.empty((storage.lengths.sum(), block.size))
-    positions[:, block.kinds == Kind.REAL] = 0.0 if reals is None else reals
-    for name, where in zip(block.names, block.slices, strict=True):
-        if (block.kinds[where] != Kind.REAL).any():
-            if (values := storage.kept(f"posterior/{name}")) is None:
-                return None
-            positions[:, where] = values.reshape(len(positions), -1)
-    return positions
-
-
-def _extremes(positions: np.ndarray, logp: np.ndarray) -> list[tuple[np.ndarray, float]]:
-    """Return draws that between them reach as far as they can to each side of each coordinate."""
-    if not len(positions):
-        return []
-    outermost = np.unique([positions.argmin(axis=0), positions.argmax(axis=0)])
-    scores = (positions[outermost] - positions.mean(axis=0)) / (positions.std(axis=0) + 1e-300)
-    reach, chosen = np.maximum(np.hstack([scores, -scores]), 0.0), list[int]()
-    while reach.any() and len(chosen) < EXTREME_POINTS:
-        chosen.append(best := int(reach.sum(axis=1).argmax()))
-        reach = np.maximum(reach - reach[best], 0.0)
-    return [(positions[row].copy(), float(logp[row])) for row in outermost[chosen]]
-
-
-def _nearest_impossible(storage: Storage) -> list[np.ndarray]:
-    """Return the most central proposal that had no density, since a wall may have been moved."""
-    fields = "position", "proposal", "proposal_logp", "raised"
-    x, y, logp, raised = (storage.kept(f"sample_stats/rb_{field}") for field in fields)
-    if x is None or y is None or not len(y):
-        return []
-    y = y[
-        (logp == -np.inf)
-        & (raised == 0)
-        & np.isfinite(y).all(axis=1)
-        & storage.job.limits.contain(y)
-    ]
-    for chain in (progress.chain for progress in storage.progress if progress.chain):
-        if isinstance(chain.tuned, Learned):  # whose far draws were rejected without a call
-            y = y[chain.tuned.proposal.contains(turned(y, chain.tuned.proposal.turn))]
-    if not (len(y) and storage.job.sampler.move.compiles):  # a user's proposal may itself refuse
-        return []
-    return [y[np.abs((y - x.mean(axis=0)) / (x.std(axis=0) + 1e-12)).sum(axis=1).argmin()]]

@@ -22,12 +22,13 @@ class Bar:
     def __init__(self, storage: Storage, bar: bars.Progress | None) -> None:
         self._storage, self._bar = storage, bar
         self._drawn_at, self._why, self._precision = 0.0, "", ""
-        self._calls_before = storage.calls()
+        self._calls = storage.calls()
         if bar is not None:
             self._task = bar.add_task("", total=None, figures="")
 
-    def show(self, slow_calls: int = 0, now: bool = False) -> None:
-        """Redraw it. The slow calls include those of draws that are not yet complete."""
+    def show(self, new_calls: int = 0, now: bool = False) -> None:
+        """Redraw it. The new calls may be of draws that are not yet complete."""
+        self._calls += new_calls
         storage, bar = self._storage, self._bar
         if bar is None or not (now or time.monotonic() > self._drawn_at + REFRESH_SECONDS):
             return
@@ -35,7 +36,7 @@ class Bar:
         if not self._why and (why := why_longer(chains)):
             self._why = why
             bar.console.print(why, markup=False, highlight=False)
-        aim, calls = storage.job.tune + storage.draws, self._calls_before + slow_calls
+        aim, calls = storage.job.tune + storage.draws, self._calls
         bar.update(
             self._task,
             total=aim * len(storage.done),

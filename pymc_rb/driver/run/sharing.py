@@ -3,13 +3,13 @@
 import copy
 from dataclasses import replace
 
-from pymc_rb.driver.checkpoint.store import Checkpoint
 from pymc_rb.driver.run.scheduler import Scheduler
-from pymc_rb.driver.tasks.job import Progress, Segment
+from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.driver.tasks.storage import Storage
+from pymc_rb.stored.checkpoint.store import WARMUP
 
 
-def warm_up_together(storage: Storage, scheduler: Scheduler, saved: Checkpoint | None) -> None:
+def warm_up_together(storage: Storage, scheduler: Scheduler) -> None:
     """Run the warm-up, unless a checkpoint's chains are past it."""
     if storage.progress[0].chain is not None and not storage.progress[0].shares:
         return
@@ -21,8 +21,7 @@ def warm_up_together(storage: Storage, scheduler: Scheduler, saved: Checkpoint |
         return
     first, sampler = storage.progress[0], storage.job.sampler
     assert first.chain is not None and first.chain.warmup is not None
-    if saved is not None:
-        saved.keep_warmup(first)
+    scheduler.save(WARMUP, first)  # for a larger budget to go on with
     # Chain 0 comes last, as until it is saved a checkpoint still shows the warm-up to share.
     for index, old in reversed(list(enumerate(storage.progress))):
         chain = sampler.new_chain(old.start, copy.deepcopy(old.rng), storage.job.limits)
@@ -33,6 +32,5 @@ def warm_up_together(storage: Storage, scheduler: Scheduler, saved: Checkpoint |
                 first.chain.warmup_evaluations + first.chain.unrecorded_evaluations
             )
             chain.raised, new = first.chain.raised, replace(new, timed_out=first.timed_out)
-        storage.add(index, Segment(new))
-        if saved is not None:
-            saved.save(index, Segment(new), [], True)
+        storage.add(index, new)
+        scheduler.save(index, new)

@@ -13,7 +13,7 @@ DEFAULT_TUNE = 1000
 # Shares of `max_calls`: for the warm-up that chains share, and then for tuning their own walks.
 WARMUP_SHARE, TUNING_SHARE, SOLE_TUNING_SHARE = 0.7, 0.12, 0.35
 LEAST_TUNE = 400  # to find a walk's scales and shape; half of it if the search has given them
-UNRECORDED_CALLS = 4  # that time a density or check a vectorised one
+UNRECORDED_CALLS = 40  # the most that it takes to check workers and a vectorised function
 
 
 class Goal(NamedTuple):

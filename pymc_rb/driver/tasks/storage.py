@@ -1,18 +1,24 @@
-"""Collecting the driver's segments into the groups that `pm.sample` returns."""
+"""Collecting the chains' draws into the groups that `pm.sample` returns."""
 
 import math
 import warnings
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 
-from pymc_rb.driver.tasks.job import Job, Progress, Segment
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.driver.tasks.job import Job
+from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.driver.tasks.timeouts import timeout_attrs
+from pymc_rb.model.block import Kind
 from pymc_rb.model.outputs import Arrays
-from pymc_rb.stored.record import common_part
+from pymc_rb.stored.checkpoint.store import Piece
+from pymc_rb.stored.record import common_part, stat_name
 
 
 class Labels(NamedTuple):
@@ -26,6 +32,26 @@ class Labels(NamedTuple):
         """Return the model's, with those of `idata_kwargs`."""
         coords, dims = conversion.coords_and_dims_for_inferencedata(model)
         return cls(coords | (options.get("coords") or {}), dims | (options.get("dims") or {}))
+
+    def arrays(self) -> Arrays:
+        """Return them for a checkpoint. Coordinates become text, unless numbers or dates."""
+        arrays = {
+            f"dims/{k}": np.array([d or "" for d in dims], str) for k, dims in self.dims.items()
+        }
+        for dim, ticks in self.coords.items():
+            if ticks is not None:
+                array = pd.Index(ticks, tupleize_cols=False).to_numpy()
+                is_text = array.dtype.kind == "O"
+                arrays[f"coords/{dim}"] = np.array(list(map(str, array)), str) if is_text else array
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Labels":
+        """Undo `arrays`."""
+        dims = {
+            name: [str(dim) or None for dim in own] for name, own in _under("dims", arrays).items()
+        }
+        return cls(_under("coords", arrays), dims)
 
 
 class Storage:
@@ -60,16 +86,22 @@ class Storage:
         """A lower bound on the size of one draw of every chain."""
         return sum(a.itemsize * len(a) * math.prod(a.shape[2:]) for a in self._arrays.values())
 
-    def add(self, chain: int, segment: Segment) -> None:
-        """Store a segment. A checkpoint's may go beyond the draws that are asked for."""
-        self._reserve(segment.progress.done)
-        for first, arrays in segment.pieces:
+    def add(self, chain: int, progress: Progress, pieces: Iterable[Piece] = ()) -> None:
+        """Store a chain's state and new draws. A checkpoint's may go beyond those asked for."""
+        self._reserve(progress.done)
+        for first, arrays in pieces:
             start = first - self._skipped
             for key, values in arrays.items():
                 if key not in self._arrays:
                     self._arrays[key] = np.empty(self._shape + values.shape[1:], values.dtype)
                 self._arrays[key][chain, start : start + len(values)] = values
-        self.progress[chain], self.done[chain] = segment.progress, segment.progress.done
+        self.progress[chain], self.done[chain] = progress, progress.done
+
+    def pieces(self, chain: int) -> list[Piece]:
+        """Return all of a chain's draws."""
+        count = self.done[chain] - self._skipped
+        arrays = {key: values[chain, :count] for key, values in self._arrays.items()}
+        return [(self._skipped, arrays)] if count > 0 else []
 
     def _reserve(self, done: int) -> None:
         if (length := done - self._skipped) > self._shape[1]:
@@ -100,6 +132,12 @@ class Storage:
             return None
         rows = zip(self._arrays[key], self.lengths, strict=True)
         return np.concatenate([chain[first : first + length] for chain, length in rows])
+
+    def statistic(self, field: str) -> np.ndarray:
+        """Return those of a field of the record."""
+        values = self.kept(f"sample_stats/{stat_name(field)}")
+        assert values is not None
+        return values
 
     @property
     def lengths(self) -> np.ndarray:
@@ -137,6 +175,23 @@ class Storage:
         return groups
 
 
+def positions_in(stored: Callable[[str], np.ndarray | None], sampler: Sampler) -> np.ndarray | None:
+    """Return some draws as the density takes them, if all their coordinates are stored."""
+    block, reals = sampler.block, stored("sample_stats/rb_position")
+    if sampler.has_xi:
+        return reals
+    # A sweep's record holds only the continuous coordinates.
+    numbers: Any = stored("sample_stats/rb_draw")
+    positions, is_real = np.empty((len(numbers), block.size)), block.kinds == Kind.REAL
+    positions[:, is_real] = 0.0 if reals is None else reals
+    for name, where in zip(block.names, block.slices, strict=True):
+        if not is_real[where].all():
+            if (values := stored(f"posterior/{name}")) is None:
+                return None
+            positions[:, where] = values.reshape(positions[:, where].shape)
+    return positions
+
+
 def common_chains(lengths: np.ndarray, failed: list[int]) -> tuple[np.ndarray, int]:
     """Return the chains to keep and their common number of draws; warn of those left out."""
     sound = np.where(np.isin(np.arange(len(lengths)), failed), 0, lengths)
@@ -167,18 +222,18 @@ def as_groups(
     for prefix, part in parts.items():
         pointwise = () if prefix else ("log_likelihood", "log_prior")
         for name in ("posterior", "sample_stats", *pointwise):
-            data = {
-                key.removeprefix(f"{name}/"): values[:, part]
-                for key, values in arrays.items()
-                if key.startswith(f"{name}/")
-            }
-            if data:
+            if data := {key: values[:, part] for key, values in _under(name, arrays).items()}:
                 dims = {} if name == "sample_stats" else _dims_of(data, labels)
                 group = _to_dataset(data, labels.coords, dims, attrs)
                 origin = int(group["chain"][0])  # ArviZ's data.index_origin
                 groups[prefix + name] = group.assign_coords(chain=origin + chains)
     groups["sample_stats"].attrs.update(stats_attrs)
     return groups
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    named = ((key.partition("/"), values) for key, values in arrays.items())
+    return {name: values for (first, _, name), values in named if first == prefix}
 
 
 def _dims_of(data: Arrays, labels: Labels) -> dict[str, Any]:

@@ -4,10 +4,9 @@ import logging
 import warnings
 from typing import Any
 
-import numpy as np
-
-from pymc_rb.driver.tasks.job import Progress
-from pymc_rb.model.density import Density, point_of
+from pymc_rb.driver.tasks.progress import Progress
+from pymc_rb.model.density import point_of
+from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.results.reliability import ReliabilityWarning
 from pymc_rb.stored.record import TIMEOUT_POINTS, TIMEOUTS
 
@@ -36,11 +35,10 @@ def warn_of_timeouts(chains: list[Progress]) -> None:
         )
 
 
-def report_interrupt(
-    interrupt: BaseException, running: list[tuple[float, np.ndarray]], density: Density
-) -> str:
+def report_interrupt(interrupt: BaseException, evaluator: Evaluator) -> str:
     """Log an interrupt with the calls that it found under way, and return those in words."""
-    longest = sorted(running, key=lambda call: -call[0])[:SHOWN_POINTS]
+    queue, density = evaluator.dispatcher.queue, evaluator.density
+    longest = sorted(queue.under_way() if queue else [], key=lambda call: -call[0])[:SHOWN_POINTS]
     where = point_of(interrupt) or " ".join(
         f"A call had run for {seconds:.2g} s at {density.describe(x)}." for seconds, x in longest
     )

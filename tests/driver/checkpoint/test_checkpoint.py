@@ -1,22 +1,36 @@
 """checkpoint=."""
 
+import io
 import shutil
 import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path, PureWindowsPath
 
+import filelock
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import assert_same_run, drive, function_model, group, regression_model, with_group
+from helpers import (
+    WALK,
+    assert_same_run,
+    drive,
+    function_model,
+    group,
+    regression_model,
+    with_group,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import pymc_rb as rb
-from pymc_rb.driver.checkpoint import codec, opening, store
+from pymc_rb.driver.checkpoint.states import progress_from, state_arrays
+from pymc_rb.driver.tasks.job import Runner
+from pymc_rb.driver.tasks.progress import Progress
+from pymc_rb.stored.checkpoint import opening, rows, store
 
 SHAPE = {"chains": 2, "tune": 300}
 
@@ -68,30 +82,62 @@ def test_no_slow_call_is_paid_twice(whole, tmp_path, share):
     assert first.calls + second.calls <= cost + 11  # the one that failed, and ten to compare
 
 
-def test_every_state_of_warm_up_can_be_saved(model, tmp_path, monkeypatch):
-    """Each segment is one piece of work, and continues from the saved form of the last."""
-    expected = drive(model, 100, **SHAPE)
-    save = store.Checkpoint.save
+def labelled_model():
+    with pm.Model() as model:
+        pm.Normal(
+            "y",
+            pm.Bernoulli("z", 0.3, shape=10) + pm.Normal("x", shape=2).sum(),
+            observed=np.ones(10),
+        )
+    return model
 
-    def save_and_reload(self, chain, segment, spent, now):
-        vars(segment.progress).update(vars(codec.decode(codec.encode(segment.progress))))
-        save(self, chain, segment, spent, now)
 
-    monkeypatch.setattr(store.Checkpoint, "save", save_and_reload)
-    monkeypatch.setattr("pymc_rb.driver.run.scheduler.LOCAL_SECONDS", 0.0)
-    assert_same_run(drive(model, 100, checkpoint=tmp_path / "run", **SHAPE), expected)
+@pytest.mark.parametrize("kind", ["learned", "walk", "sweep"])
+def test_every_state_of_a_chain_can_be_saved(model, monkeypatch, kind):
+    """Each turn is one piece of work, and continues from the saved form of the last."""
+    model = labelled_model() if kind == "sweep" else model
+    step = rb.RBMetropolis(model=model, **WALK if kind == "walk" else {})
+    settings = {"step": step, "chains": 1, "tune": 40 if kind == "learned" else 300}
+    expected, take_turn = drive(model, 100, **settings), Runner.take_turn
+
+    def take_turn_and_reload(self):
+        take_turn(self)
+        self.progress.chain = progress_from(state_arrays(self.progress)).chain
+
+    monkeypatch.setattr(Runner, "take_turn", take_turn_and_reload)
+    monkeypatch.setattr("pymc_rb.driver.tasks.job.TURN_SECONDS", 0.0)
+    assert_same_run(drive(model, 100, **settings), expected)
+
+
+def test_a_row_too_long_for_one_value_is_saved_in_parts(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(rows, "PART_BYTES", 5000)
+    idata = drive(model, 300, checkpoint=tmp_path / "run", **SHAPE)
+    with closing(sqlite3.connect(tmp_path / "run")) as file:
+        assert file.execute("SELECT max(length(npz)) FROM arrays").fetchone() == (5000,)
+    assert group(rb.read_checkpoint(tmp_path / "run"), "posterior").equals(
+        group(idata, "posterior")
+    )
+
+
+def test_pointwise_densities_that_cost_no_calls_can_be_added_later(model, tmp_path):
+    settings, options = SHAPE | {"checkpoint": tmp_path / "run"}, {"log_likelihood": True}
+    drive(model, 50, **settings)
+    expected = group(drive(model, 100, idata_kwargs=options, **SHAPE), "log_likelihood")
+    drive(model, 100, idata_kwargs=options, **settings)
+    np.testing.assert_allclose(
+        rb.read_checkpoint(tmp_path / "run")["log_likelihood"]["y"], expected["y"]
+    )
 
 
 KILLED = """
 import os, sys, helpers
-from pymc_rb.driver.checkpoint import store
-store.SAVE_SECONDS, encode, seen = 0.0, store.encode, []
-def encode_then_die(value):  # draws are encoded in mid-transaction
-    seen.append(isinstance(value, dict))
-    if sum(seen) == 2:
+from pymc_rb.stored.checkpoint import rows, store
+store.SAVE_SECONDS, write, kinds = 0.0, rows.write, []
+def write_then_die(file, kind, *arguments):  # in mid-transaction
+    write(file, kind, *arguments), kinds.append(kind)
+    if kinds.count(rows.DRAWS) == 2:
         os._exit(9)
-    return encode(value)
-store.encode = encode_then_die
+rows.write = write_then_die
 helpers.drive(helpers.regression_model(), 3000, chains=2, tune=300, checkpoint=sys.argv[1])
 """
 
@@ -115,16 +161,18 @@ def test_a_file_of_format_1_opens_whole_and_continues(model, tmp_path):
     with pytest.warns(UserWarning, match=r"Chains \[1\] were saved in warm-up"):
         idata = drive(model, 1000, checkpoint=path, **SHAPE)
     assert (idata["sample_stats"]["rb_move"][0, 50:] == 2).mean() > 0.7  # with its own proposal
-    np.testing.assert_array_equal(
-        idata["posterior"]["mu"][0, :50], codec.decode(saved)["posterior/mu"]
-    )
+    arrays = np.load(io.BytesIO(saved))
+    [name] = [name for name in arrays if name.endswith("mu")]
+    np.testing.assert_array_equal(idata["posterior"]["mu"][0, :50], arrays[name])
     result = rb.expectation(idata, "rate")
     assert abs(result["estimate"] - 4) < 4 * result["mcse"] < 0.1
 
 
-def test_a_file_of_format_2_opens_whole_and_continues(model, tmp_path):
-    """Never regenerate it. Its chains shared a warm-up, and stopped at an ess of 400."""
-    path = shutil.copy(Path(__file__).parents[2] / "data" / "checkpoint_v2.sqlite", tmp_path)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_file_of_a_later_format_opens_whole_and_continues(model, tmp_path, version):
+    """Never regenerate them. Their chains shared a warm-up, and stopped at an ess of 400."""
+    name = f"checkpoint_v{version}.sqlite"
+    path = shutil.copy(Path(__file__).parents[2] / "data" / name, tmp_path)
     saved = group(rb.read_checkpoint(path), "posterior")["mu"]
     idata = drive(model, None, ess=20_000, tune=None, chains=2, explore=False, checkpoint=path)
     np.testing.assert_array_equal(idata["posterior"]["mu"][:, : saved.sizes["draw"]], saved)
@@ -175,6 +223,33 @@ def test_a_likelihood_that_changed_in_part_of_the_posterior_is_refused(tmp_path,
         drive(draws=1100, **settings)
 
 
+@pytest.mark.filterwarnings("ignore:The log density is noisy")
+def test_a_noisy_likelihood_goes_on_unless_its_data_changed(tmp_path):
+    centre, rng = [0.0], np.random.default_rng(0)
+    model = function_model(lambda x: -((x[0] - centre[0]) ** 2) * 2 + 0.3 * rng.normal(), 1)
+    settings = {"chains": 2, "checkpoint": tmp_path / "run"}
+    drive(model, 500, **settings)
+    assert drive(model, 600, **settings)["posterior"].sizes["draw"] == 600
+    centre[0] = 0.15
+    with pytest.raises(ValueError, match="more than their noise"):
+        drive(model, 700, **settings)
+
+
+@pytest.mark.filterwarnings("ignore:The density raised")
+@pytest.mark.parametrize("failure", [lambda: np.nan, lambda: 1 / 0], ids=["NaN", "exception"])
+def test_a_failure_that_was_fixed_is_noticed_and_one_at_random_is_not(tmp_path, failure):
+    wall, rng = [1.0], np.random.default_rng(0)
+    walled = function_model(lambda x: failure() if x[0] > wall[0] else 0.0, 1)
+    flaky = function_model(lambda x: failure() if rng.random() < 0.05 else 0.0, 1)
+    for name, model in ("flaky", flaky), ("walled", walled):
+        settings = {"chains": 1, "checkpoint": tmp_path / name, "reject_on": ZeroDivisionError}
+        drive(model, 500, **settings)
+        assert drive(model, 600, **settings)["posterior"].sizes["draw"] == 600
+    wall[0] = np.inf
+    with pytest.raises(ValueError, match="failed or timed out at points"):
+        drive(walled, 700, **settings)
+
+
 def test_the_saved_number_of_chains_is_taken_when_cores_change(model, tmp_path):
     settings = {"chains": None, "checkpoint": tmp_path / "run"}
     first = drive(model, 50, cores=3, **settings)
@@ -188,8 +263,8 @@ def test_it_can_be_read_while_the_run_writes_and_a_second_run_is_kept_out(model,
         "import sys, pymc_rb as r; print(len(r.read_checkpoint(sys.argv[1])['posterior'].draw))"
     )
 
-    def save_then_look(self, chain, segment, spent, now):
-        save(self, chain, segment, spent, now)
+    def save_then_look(self, chain, state, pieces, spent, now):
+        save(self, chain, state, pieces, spent, now)
         if now:
             seen.append(int(subprocess.check_output([sys.executable, "-c", script, path])))
             with pytest.raises(OSError, match="Another run is using it"):
@@ -213,7 +288,9 @@ def test_damage_and_a_missing_journal_are_named(model, tmp_path):
     path, copy = tmp_path / "run", tmp_path / "copy"
     whole = drive(model, 300, checkpoint=path, **SHAPE)
     file = sqlite3.connect(path, isolation_level=None)
-    file.executescript("PRAGMA cache_size = 1; BEGIN; UPDATE draws SET npz = zeroblob(length(npz))")
+    file.executescript(
+        "PRAGMA cache_size = 1; BEGIN; UPDATE arrays SET npz = zeroblob(length(npz))"
+    )
     shutil.copy(path, copy)  # as a kill in mid-write would leave it
     for use in (rb.read_checkpoint, lambda path: drive(model, checkpoint=path, **SHAPE)):
         with pytest.raises(ValueError, match=r"damaged.*copy-journal"):
@@ -226,13 +303,11 @@ def test_damage_and_a_missing_journal_are_named(model, tmp_path):
 
 
 def test_a_file_system_without_locks_is_named(model, tmp_path, monkeypatch):
-    def refuse(path):
-        error = sqlite3.OperationalError("database is locked")
-        error.sqlite_errorname = "SQLITE_BUSY"
-        raise error
+    def refuse(self):
+        raise NotImplementedError("no flock")
 
-    monkeypatch.setattr(opening, "_locked", refuse)
-    with pytest.raises(OSError, match="does not support locks"):
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    with pytest.raises(OSError, match="that supports locks"):
         drive(model, checkpoint=tmp_path / "run")
 
 
@@ -268,19 +343,20 @@ def test_a_disk_that_fills_up_stops_the_run_and_keeps_its_draws(
     assert caught.value.idata["posterior"].sizes["draw"] > 1000
 
 
-leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
-
-
 @given(
-    st.recursive(leaves, lambda v: st.lists(v) | st.dictionaries(st.text(), v), max_leaves=8),
-    arrays.arrays(arrays.floating_dtypes() | arrays.integer_dtypes(), (2, 3)),
+    st.dictionaries(st.text(min_size=1), arrays.arrays(arrays.scalar_dtypes(), (2, 3)), max_size=4),
+    st.sampled_from([np.random.PCG64, np.random.MT19937, np.random.Philox, np.random.SFC64]),
 )
-def test_the_codec_returns_what_it_was_given(tree, array):
-    rng = np.random.default_rng(1)
+def test_a_row_and_a_state_come_back_as_they_were(named, kind):
+    rng = np.random.Generator(kind(1))
     rng.spawn(2), rng.random()
-    *rest, copy = codec.decode(codec.encode([tree, array, rng]))
-    assert rest[0] == tree
-    np.testing.assert_array_equal(rest[1], array, strict=True)
+    with closing(sqlite3.connect(":memory:")) as file:
+        file.execute(f"CREATE TABLE arrays {rows.COLUMNS}")
+        rows.write(file, rows.DRAWS, 0, 0, named)
+        rows.write(file, rows.STATE, 0, 0, state_arrays(Progress(np.zeros(1), rng)))
+        found, state = (rows.read(file, kind, 0, 0) for kind in (rows.DRAWS, rows.STATE))
+    assert {k: v.tobytes() for k, v in found.items()} == {k: v.tobytes() for k, v in named.items()}
+    copy = progress_from(state).rng
     assert (copy.random(), copy.spawn(1)[0].random()) == (rng.random(), rng.spawn(1)[0].random())
 
 

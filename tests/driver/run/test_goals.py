@@ -172,7 +172,7 @@ def test_a_larger_budget_finishes_a_warm_up_that_was_cut(tmp_path):
 
 def test_a_shared_warm_up_that_was_interrupted_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr("pymc_rb.driver.checkpoint.store.SAVE_SECONDS", 0.0)
-    monkeypatch.setattr("pymc_rb.driver.run.scheduler.LOCAL_SECONDS", 0.0)
+    monkeypatch.setattr("pymc_rb.driver.tasks.job.TURN_SECONDS", 0.0)
     likelihood, path = Counted(), tmp_path / "run"
 
     def interrupted(x):

@@ -1,7 +1,7 @@
 """Likelihoods that hang, exit, start programs or hold what a worker cannot share."""
 
-import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
@@ -101,6 +102,8 @@ helpers.drive(model, 10**6, tune=0, chains=1, cores=2, mp_ctx=sys.argv[2])
     [
         ("fork", "SIGINT"),
         pytest.param("fork", "SIGKILL", marks=pytest.mark.slow),
+        pytest.param("spawn", "SIGINT", marks=pytest.mark.slow),
+        pytest.param("spawn", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("spawn", "SIGTERM", marks=pytest.mark.slow),
     ],
 )
@@ -148,8 +151,10 @@ def test_an_exit_from_a_signal_handler_ends_the_program():
 
 
 @pytest.mark.filterwarnings("ignore:The log density is noisy")
-@pytest.mark.parametrize("sample", [run, drive])
-def test_workers_draw_their_own_noise_and_keep_a_generator_that_is_only_copied(sample, tmp_path):
+@pytest.mark.parametrize(("sample", "mp_ctx"), [(run, "fork"), (drive, "fork"), (drive, None)])
+def test_workers_draw_their_own_noise_and_keep_a_generator_that_is_only_copied(
+    sample, mp_ctx, tmp_path
+):
     own, fixed = np.random.default_rng(0), np.random.default_rng(1)
 
     def solver(x):
@@ -159,24 +164,29 @@ def test_workers_draw_their_own_noise_and_keep_a_generator_that_is_only_copied(s
         time.sleep(0.002)
         return 0.1 * drawn[0]
 
-    sample(function_model(solver, 1), 50, tune=0, chains=2, cores=2, mp_ctx="fork")
+    sample(function_model(solver, 1), 50, tune=0, chains=2, cores=2, mp_ctx=mp_ctx)
     logs = [path for path in tmp_path.iterdir() if path.name != str(os.getpid())]
     first, second = (np.loadtxt(path)[1:] for path in logs)
     assert not np.isin(first[:, :2], second[:, :2]).any()
     assert len({*first[:, 2], *second[:, 2]}) == 1
 
 
-def test_a_pool_made_earlier_is_used_from_this_process_or_refused():
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        model, settings = (
-            function_model(lambda x: -pool.apply(abs, [x[0]]), 1),
-            {"tune": 0, "chains": 2},
-        )
-        with pytest.warns(UserWarning, match="pool of workers"):
-            assert_same_run(drive(model, 50, cores=2, **settings), drive(model, 50, **settings))
-        for sample in (drive, run):
-            with pytest.raises(Exception, match="would hang"):
-                sample(model, 50, cores=2, mp_ctx="fork", **settings)
+def test_a_fork_that_hangs_is_given_up(monkeypatch):
+    monkeypatch.setattr("pymc_rb.driver.run.worker_check.HANG_SECONDS", 1.0)
+    with ThreadPoolExecutor(1) as pool:  # which cannot be pickled, and has no thread in a fork
+        model = function_model(lambda x: -pool.submit(abs, x[0]).result(), 1)
+        here = drive(model, 50, tune=0, chains=2)
+        with pytest.warns(UserWarning, match="a forked worker hangs"):
+            assert_same_run(drive(model, 50, tune=0, chains=2, cores=2), here)
+
+
+def test_pm_sample_speaks_up_if_the_first_call_in_its_worker_does_not_return(monkeypatch, caplog):
+    monkeypatch.setattr("pymc_rb.step.stepper.HANG_SECONDS", 0.01)
+    model = function_model(lambda x: time.sleep(0.2) or 0.0)
+    step = pickle.loads(cloudpickle.dumps(rb.RBMetropolis(model=model, tune=False)))
+    monkeypatch.setattr(step._stepper, "_process", -1)
+    step.step(model.initial_point())
+    assert 'mp_ctx="spawn"' in caplog.text
 
 
 JAX = """
@@ -212,8 +222,7 @@ def test_the_program_ends(code, said):
     assert said in output and "InvalidStateError" not in output and not process.returncode, output
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_the_likelihood_keeps_its_blas_threads(cores):
+def test_the_likelihood_keeps_its_blas_threads():
     pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
 
     def solver(x):
@@ -221,4 +230,4 @@ def test_the_likelihood_keeps_its_blas_threads(cores):
         return 0.0
 
     with pools.limit(limits=2):
-        assert_means(drive(function_model(solver), 300, chains=2, cores=cores), "x", 0, 0.1)
+        assert_means(drive(function_model(solver), 300, chains=2), "x", 0, 0.1)

@@ -1,5 +1,6 @@
 """Slow and fragile likelihoods: failures, deaths, by-products, and more workers than chains."""
 
+import ctypes
 import multiprocessing
 import os
 import threading
@@ -11,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import rich.live
-from helpers import SolverError, assert_same_run, drive, function_model
+from helpers import WALK, SolverError, assert_same_run, drive, function_model, run
 from scipy import stats
 
 import pymc_rb as rb
@@ -42,7 +43,7 @@ def assert_shared_out(folder, idata, workers):
     calls, stats = [log.count("called") for log in logs], idata["sample_stats"]
     assert sum(count > sum(calls) / workers / 4 for count in calls) == workers
     recorded = int(stats["rb_evaluations"].sum() + stats["rb_warmup_evaluations"][:, 0].sum())
-    assert recorded <= sum(calls) <= recorded + 5
+    assert recorded <= sum(calls) <= recorded + 20  # the workers are checked at a few points
 
 
 @pytest.fixture(scope="module")
@@ -67,8 +68,8 @@ def test_so_does_a_users_process_pool_which_is_sent_the_model_only_on_request(
     class Pool(ProcessPoolExecutor):
         def submit(self, function, *arguments):
             if len(arguments) > 1 and not same_machine:
-                Path(arguments[1]).unlink(missing_ok=True)
-            sent.append(any(isinstance(argument, bytes) for argument in arguments))
+                Path(arguments[0]).unlink(missing_ok=True)
+            sent.append(len(arguments) > 1 and arguments[1] is not None)
             return super().submit(function, *arguments)
 
     with Pool(3, multiprocessing.get_context("fork")) as pool:
@@ -102,7 +103,7 @@ def test_an_executor_that_is_shut_down_ends_the_run_with_its_draws():
     executor = ThreadPoolExecutor(1)
 
     def shut_down():
-        while len(CALLS) < 3000:
+        while len(CALLS) < 1500:
             time.sleep(0.01)
         executor.shutdown(wait=False, cancel_futures=True)
 
@@ -166,10 +167,30 @@ def test_a_chain_that_keeps_killing_workers_fails_alone():
     model = function_model(lambda x: os._exit(139) if x[0] == 9 else bowl(x), 1)
     starts = [{"x": np.array([x])} for x in (0.0, 9.0, 0.0)]
     with pytest.raises(
-        rb.ChainError, match=r"chain 1 failed.*exit code 139.*x = \[9.0\]"
+        rb.ChainError, match=r"chain 1 failed.*ended its process.*x = \[9.0\]"
     ) as caught:
         drive(model, 300, chains=3, cores=2, mp_ctx="fork", initvals=starts)
     assert list(caught.value.idata["posterior"]["chain"]) == [0, 2]
+
+
+def test_a_call_that_ends_its_process_can_be_a_rejection():
+    def solver(x):
+        return ctypes.CDLL(None).exit(0) if x[0] > 2.5 else 0.0
+
+    settings = {"tune": 0, "chains": 1, "k": 0, "control_variate": False} | WALK
+    with pytest.warns(UserWarning, match="reject_on"):
+        idata = drive(function_model(solver, 1), 150, reject_on=ChildProcessError, **settings)
+    record = idata["sample_stats"]
+    np.testing.assert_array_equal(record["rb_raised"], record["rb_proposal"][..., 0] > 2.5)
+    assert record["rb_raised"].any()
+    with pytest.warns(UserWarning, match="use pymc_rb.sample"):
+        run(function_model(bowl), 5, tune=0, chains=1, reject_on=ChildProcessError)
+
+
+def test_a_crash_in_a_corner_of_the_prior_is_not_passed_over_by_the_search():
+    model = function_model(lambda x: os._exit(0) if x[0] > 1.5 else -50 * x[0] ** 2, 1)
+    with pytest.raises(rb.ChainError, match=r"ended its process.*x = \[[1-4]\."):
+        drive(model, None, ess=400, cores=2)
 
 
 def test_a_printing_op_that_cannot_be_pickled_forks_inside_a_live_display(reference):

@@ -2,25 +2,24 @@
 
 import json
 import sqlite3
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import quote
 
-from pymc_rb.driver.checkpoint import codec
+import filelock
 
-VERSION = 2
+VERSION = 3
 APPLICATION_ID = 0x50524243  # "PRBC"
 BUSY_SECONDS = 60.0  # a reader and the run each hold the file only for one row or one save
 
 _IN_USE = "Another run is using it: stop that, or choose another path."
 _NO_LOCKS = (
-    "Its file system does not support locks. Choose a path on a local disk, or have the file "
-    "system mounted with locking, such as Lustre's flock option."
+    "Its folder must be writable, on a file system that supports locks. Choose a path on a local "
+    "disk, or have the file system mounted with locking, such as Lustre's flock option."
 )
 _UNWRITABLE = (
     "Check that its folder exists, is writable and has room. What was saved before is intact, and "
@@ -51,22 +50,24 @@ def damaged(path: Path) -> ValueError:
     )
 
 
-def decoded(data: bytes, path: Path) -> Any:
-    """Return what a row holds."""
-    try:
-        return codec.decode(data)
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError):
-        raise damaged(path) from None
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Name the cause if a row cannot be read."""
+    with explained(path, "read"):
+        try:
+            yield
+        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError):
+            raise damaged(path) from None
 
 
-def read_settings(file: sqlite3.Connection, path: Path) -> dict[str, Any] | None:
-    """Return the run's settings, or None if the file is new."""
+def read_settings(file: sqlite3.Connection, path: Path) -> tuple[int, dict[str, Any] | None]:
+    """Return the format's version, and the run's settings or None if the file is new."""
     application, version, tables = file.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if not (application or tables) and path.stat().st_size % 512 == 0:
-        return None
+        return VERSION, None
     if application != APPLICATION_ID:
         raise ValueError(f"{path} exists and is not a checkpoint. Choose another path.")
     if version > VERSION:
@@ -74,24 +75,25 @@ def read_settings(file: sqlite3.Connection, path: Path) -> dict[str, Any] | None
             f"The checkpoint {path} has format version {version}, and the installed pymc_rb reads "
             f"up to {VERSION}. Upgrade pymc_rb."
         )
-    try:
-        return json.loads(file.execute("SELECT settings FROM run").fetchone()[0])
-    except (TypeError, ValueError):
-        raise damaged(path) from None
+    with decoding(path):
+        return version, json.loads(file.execute("SELECT settings FROM run").fetchone()[0])
 
 
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Keep other runs off a checkpoint. The lock is on another file, so that readers get in."""
-    lock = Path(f"{path.resolve()}-lock")
-    with explained(path):
-        held = _locked(lock)
+    lock = filelock.FileLock(f"{path.resolve()}-lock", timeout=0.5)
+    try:
+        lock.acquire()
+    except (NotImplementedError, OSError) as error:
+        remedy = _IN_USE if isinstance(error, filelock.Timeout) else f"{_NO_LOCKS} ({error})"
+        raise OSError(f"The checkpoint {path} cannot be locked. {remedy}") from error
     try:
         yield
     finally:
-        held.close()
+        lock.release()
         with suppress(OSError):
-            lock.unlink()
+            Path(lock.lock_file).unlink()
 
 
 @contextmanager
@@ -101,6 +103,8 @@ def explained(path: Path, action: str = "written") -> Iterator[None]:
         yield
     except sqlite3.Error as error:
         name = getattr(error, "sqlite_errorname", "")
+        if name == "SQLITE_READONLY_ROLLBACK":  # which a reader can get round
+            raise
         if name == "SQLITE_NOTADB":
             raise ValueError(
                 f"{path} exists and is not a checkpoint. Choose another path."
@@ -109,25 +113,5 @@ def explained(path: Path, action: str = "written") -> Iterator[None]:
             raise damaged(path) from None
         remedy = _UNWRITABLE if action == "written" else "Check that you may read it."
         if name.startswith("SQLITE_BUSY") or name.endswith("LOCK"):
-            # SQLite reports a file system without locks as busy, too.
-            remedy = _IN_USE if _has_locks(path.parent) else _NO_LOCKS
+            remedy = _NO_LOCKS  # which SQLite reports as busy
         raise OSError(f"The checkpoint {path} cannot be {action} ({error}). {remedy}") from error
-
-
-def _locked(path: Path) -> sqlite3.Connection:
-    file = sqlite3.connect(path, timeout=0.5, isolation_level=None)
-    try:
-        file.execute("PRAGMA journal_mode = OFF")
-        file.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error:
-        file.close()
-        raise
-    return file
-
-
-def _has_locks(folder: Path) -> bool:
-    try:
-        with tempfile.TemporaryDirectory(dir=folder) as own, closing(_locked(Path(own, "trial"))):
-            return True
-    except (sqlite3.Error, OSError) as error:
-        return isinstance(error, OSError)  # a folder that we cannot write to shows nothing

@@ -3,17 +3,17 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from pymc_rb.boxes.op import Call
+from pymc_rb.boxes.black_box import BlackBox
+from pymc_rb.boxes.dispatcher import Box
 
 
-class BoxCalls:
-    """The memories of a model's `black_box`es. An Op of the user's own has none."""
+class BoxMemories:
+    """Other steps run an Op of the user's own themselves, so its count is not `complete`."""
 
-    def __init__(self, ops: list[Any]) -> None:
-        self._memories = [op.memory for op in ops if isinstance(op, Call)]
-        self.complete = 0 < len(self._memories) == len(ops)
+    def __init__(self, boxes: list[Box]) -> None:
+        self._memories = list({id(box.op): box.op.memory for box in boxes}.values())
+        self.complete = bool(boxes) and all(isinstance(box.op.source, BlackBox) for box in boxes)
         self._counted = [0] * len(self._memories)
 
     def begin(self) -> None:

@@ -1,0 +1,131 @@
+"""What runs inside a worker, and how functions and results travel. It imports nothing heavy."""
+
+import io
+import os
+import pickle
+import sys
+import threading
+import time
+import traceback
+import warnings
+from contextlib import suppress
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from pymc_rb.boxes.function import Bound
+from pymc_rb.boxes.generators import generators_among
+
+_JAX_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable"
+
+_thread = threading.local()  # each has its own functions, which need not be safe to share
+
+
+class Outcome(NamedTuple):
+    """What a call returned or raised, and how long it took."""
+
+    result: Any
+    error: BaseException | None
+    seconds: float
+
+
+def packed(functions: list[Bound]) -> bytes:
+    """Return the functions as bytes, after those of the user's settings that decide results."""
+    jax = sys.modules["jax"].config.values if "jax" in sys.modules else {}
+    settings = {
+        "process": os.getpid(),
+        "jax": {name: jax[name] for name in _JAX_SETTINGS if name in jax},
+        "errstate": np.geterr(),
+        # By name, since importing every category's module would take seconds.
+        "filters": [
+            (action, message, (kind.__module__, kind.__qualname__), module, line)
+            for action, message, kind, module, line in warnings.filters
+            if isinstance(kind, type)
+        ],
+    }
+    return pickle.dumps(settings) + cloudpickle.dumps(functions)
+
+
+def inherit(path: str, functions: list[Bound], errstate: Any) -> None:
+    """In a forked worker, take the functions as they are."""
+    _thread.path, _thread.functions, _thread.errstate = path, functions, errstate
+
+
+def run(path: str, functions: bytes | None, call: bytes | None, _token: str = "") -> bytes | None:
+    """Make a pickled call, or with none only load. Return None if the functions must be sent.
+
+    A worker on the user's machine reads them from `path`. Bytes keep an executor from looking
+    inside, and a function from overwriting a result that has not yet been read.
+    """
+    began, result = time.perf_counter(), None
+    try:
+        if getattr(_thread, "path", None) != path:
+            if functions is None and not os.path.exists(path):
+                return None
+            _load(functions or Path(path).read_bytes())
+            _thread.path, began = path, time.perf_counter()
+        if call is not None:
+            box, inputs = pickle.loads(call)
+            with np.errstate(**_thread.errstate):
+                result = _thread.functions[box](inputs)
+        return cloudpickle.dumps((result, None, time.perf_counter() - began))
+    except BaseException as error:
+        return cloudpickle.dumps((None, _packed_error(error), time.perf_counter() - began))
+    finally:
+        sys.stdout.flush()  # a worker is killed, not asked to exit
+
+
+def unpacked(answer: bytes) -> Outcome:
+    """Read what `run` returned."""
+    result, packed_error, seconds = pickle.loads(answer)
+    if packed_error is None:
+        return Outcome(result, None, seconds)
+    kind, message, whole, trace = packed_error
+    try:
+        error = pickle.loads(whole)
+    except Exception:  # as when its class takes other arguments than it keeps
+        error = kind.__new__(kind, message)
+    error.add_note(f"In the worker:\n{trace}")
+    return Outcome(None, error, seconds)
+
+
+def _packed_error(error: BaseException) -> tuple[Any, ...]:
+    whole = None
+    with suppress(Exception):
+        whole = cloudpickle.dumps(error)
+    return type(error), str(error), whole, "".join(traceback.format_exception(error))
+
+
+def _load(data: bytes) -> None:
+    file = io.BytesIO(data)
+    settings = pickle.load(file)
+    is_elsewhere = settings["process"] != os.getpid()
+    if settings["jax"] and is_elsewhere:
+        with suppress(ImportError):
+            for name, value in settings["jax"].items():
+                import_module("jax").config.update(name, value)
+    unpickler = pickle.Unpickler(file)
+    _thread.functions, _thread.errstate = unpickler.load(), settings["errstate"]
+    copies = list(unpickler.memo.copy().values())
+    if is_elsewhere:
+        modules = [m for m in list(sys.modules.values()) if type(m) is ModuleType]
+        copies += [value for module in modules for value in list(vars(module).values())]
+        _adopt_filters(settings["filters"])
+    generators = generators_among(copies)
+    for bound in _thread.functions:
+        bound.function.draw_anew_from(generators)
+
+
+def _adopt_filters(filters: list[tuple[Any, ...]]) -> None:
+    """A user may turn a solver's warning into an exception, for `reject_on` to catch."""
+    for action, message, (home, name), module, line in reversed(filters):
+        if action == "error" or home in sys.modules:
+            with suppress(ImportError, AttributeError):
+                kind: Any = reduce(getattr, name.split("."), import_module(home))
+                message, module = (getattr(v, "pattern", v) or "" for v in (message, module))
+                warnings.filterwarnings(action, message, kind, module, line)

@@ -1,0 +1,71 @@
+"""The course of a run: start the workers, take up a checkpoint, warm up, and draw to the goal."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_rb.boxes.errors import Halted
+from pymc_rb.driver.checkpoint.resuming import Resumption
+from pymc_rb.driver.run.display import progress_bar
+from pymc_rb.driver.run.scheduler import Scheduler
+from pymc_rb.driver.run.sharing import warm_up_together
+from pymc_rb.driver.run.stopping import run_to
+from pymc_rb.driver.run.worker_check import WorkerCheck
+from pymc_rb.driver.run.workers import WorkerOptions, workers_for
+from pymc_rb.driver.tasks.goal import Goal, Sizing
+from pymc_rb.driver.tasks.storage import Labels, Storage
+from pymc_rb.driver.tasks.timeouts import report_interrupt
+from pymc_rb.stored.checkpoint.store import Checkpoint
+
+
+@dataclass
+class Run:
+    """After `go`, it holds the draws and whatever ended them early."""
+
+    storage: Storage
+    labels: Labels
+    checkpoint: Checkpoint | None
+    resumption: Resumption | None = None
+    failures: dict[int, Exception] = field(default_factory=dict)
+    interrupted_at: str = ""
+    seconds: float = 0.0
+
+    def go(self, goal: Goal, sizing: Sizing, workers: WorkerOptions, shows_bar: bool) -> None:
+        """Fill the storage."""
+        began, job = time.perf_counter(), self.storage.job
+        with workers_for(job.sampler.evaluator, workers):
+            try:
+                check = WorkerCheck(job.sampler)
+                check.before(self.storage.progress[0].start, job.limits)
+                if self.resumption is not None:
+                    self.storage, self.resumption = self.resumption.take_up(self.labels), None
+                self._draw(goal, sizing, workers.cores, shows_bar)
+                chains = [progress.chain for progress in self.storage.progress if progress.chain]
+                if not self.failures and (error := check.after(chains)):
+                    self.failures[0] = error
+            except KeyboardInterrupt as interrupt:
+                self.interrupted_at = report_interrupt(interrupt, job.sampler.evaluator)
+            except Halted as halt:
+                stopped = np.flatnonzero(self.storage.unfinished).tolist() or [0]
+                self.failures = dict.fromkeys(stopped, halt.args[0]) | self.failures
+        with suppress(OSError):  # the draws are still to be returned
+            if self.checkpoint is not None:
+                self.checkpoint.flush(unless_within=0.0)
+        self.seconds = time.perf_counter() - began
+
+    def _draw(self, goal: Goal, sizing: Sizing, cores: int, shows_bar: bool) -> None:
+        storage = self.storage
+        with progress_bar(storage, shows_bar) as bar:
+            scheduler = Scheduler(storage, cores, self.checkpoint, bar.show)
+            self.failures = scheduler.failures
+            if sizing.shared_calls:
+                warm_up_together(storage, scheduler)
+            if self.failures:
+                return
+            if goal.is_open_ended:
+                run_to(goal, storage, scheduler, bar.show_precision)
+            else:
+                storage.aim(int(goal.draws))
+                scheduler.run()

@@ -1,0 +1,154 @@
+"""Making sure that workers give the log density that the user's own process gives.
+
+A new process lacks whatever the script set up in a module, and calls that run side by side may
+disturb one another. So a few points are evaluated in both places. Repeating a point tells such a
+fault from noise.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_rb.boxes.errors import TimedOut, WorkerDied
+from pymc_rb.boxes.workers.call_queue import CallQueue
+from pymc_rb.boxes.workers.processes import Processes
+from pymc_rb.chain.noise import NEGLIGIBLE_SD
+from pymc_rb.chain.sampler import Sampler
+from pymc_rb.chain.state import Chain
+from pymc_rb.model.block import Limits
+from pymc_rb.model.density import RAISED, Evaluation
+from pymc_rb.model.prior import ModelPrior
+
+POINTS, PRIOR_DRAWS, REACH = 6, 40, 0.3  # they lie this share of the way to the nearest prior draws
+LAST_POINTS = 3  # of the chains, which are compared again at the end
+NOISE_SDS = 20.0  # wide, as the noise's sd comes from only a few pairs
+HANG_SECONDS, HANG_FACTOR = 10.0, 20.0  # of a call here, after which a fork counts as hanging
+
+_DISTURBED = (
+    "calls that run side by side disturb one another. They may share a scratch file, or the "
+    "function may not be safe in threads. Give each call a temporary folder of its own, and use "
+    "processes instead of threads"
+)
+_SET_UP_LOST = (
+    "a worker gives another result than this process. It probably lacks something that the script "
+    "set up, such as a value in the solver's module. Do that inside the function, or pass it as an "
+    "argument"
+)
+_HANGS = (
+    "a forked worker hangs. The function may use JAX, OpenMP or a pool of workers, whose threads a "
+    'fork lacks. Make it picklable, as by loading libraries inside it, and leave out mp_ctx="fork"'
+)
+
+
+class WorkerCheck:
+    """Compares before the run, and again at its end."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._evaluator = sampler, sampler.evaluator
+        self._is_repeatable = False
+
+    def before(self, start: np.ndarray, limits: Limits) -> None:
+        """Do without the workers if they cannot be trusted, or refuse if they are needed."""
+        dispatcher = self._evaluator.dispatcher
+        if (queue := dispatcher.queue) is None:
+            return
+        if (fault := self._fault(queue, self._points_near(start, limits))) is None:
+            return
+        if queue.workers.isolates:
+            raise ValueError(
+                f"call_timeout and reject_on=ChildProcessError need workers, but {fault}."
+            )
+        dispatcher.queue, self._is_repeatable = None, False
+        message = f"The black box is called in this process, one call at a time, because {fault}."
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+    def after(self, chains: list[Chain]) -> Exception | None:
+        """Return the error to report if a fault showed only later, or only in the posterior."""
+        for chain in chains[:LAST_POINTS] if self._is_repeatable else ():
+            here = _number(self._evaluator.density.evaluate, chain.x)
+            if not _agree(here, chain.logp) and self._repeats(chain.x, here):
+                where = self._evaluator.density.describe(chain.x)
+                return RuntimeError(
+                    f"The draws are not from the posterior. At {where} "
+                    f"a worker gave a log density of {chain.logp:.6g}, and this process gives "
+                    f"{here:.6g}. Either {_DISTURBED}. Or {_SET_UP_LOST}."
+                )
+        return None
+
+    def _repeats(self, x: np.ndarray, logp: float) -> bool:
+        return all(_agree(_number(self._evaluator.density.evaluate, x), logp) for _ in range(2))
+
+    def _points_near(self, start: np.ndarray, limits: Limits) -> np.ndarray:
+        block, pipeline = self._sampler.block, self._sampler.pipeline
+        prior = ModelPrior(block, False) if pipeline is None else pipeline.prior
+        steps = prior.draw(np.random.default_rng(0), PRIOR_DRAWS, start) - start
+        distance = (np.abs(steps) / (np.median(np.abs(steps), axis=0) + 1e-300)).max(axis=1)
+        points = np.vstack([start, start + REACH * steps[np.argsort(distance)[: POINTS - 1]]])
+        points = np.where(prior.whole, np.round(points), points)
+        return points[limits.contain(points)]
+
+    def _fault(self, queue: CallQueue, points: np.ndarray) -> str | None:
+        evaluator, workers = self._evaluator, queue.workers
+        loop, forks = evaluator.dispatcher.loop, isinstance(workers, Processes) and workers.forks
+        # If the function used OpenMP here, the fork that replaces a worker would hang.
+        queue.only_there = forks and workers.isolates
+        for started in workers.start() if isinstance(workers, Processes) else ():
+            loop.run_until_any([started])
+        tasks = [loop.start(evaluator.alone, x) for x in points]
+        everything = loop.start(lambda: [_outcome(loop.result, task) for task in tasks])
+        if forks and not workers.isolates:
+            loop.run_until_any([everything], HANG_SECONDS)
+            if not everything.done():
+                began = time.perf_counter()
+                _outcome(evaluator.density.evaluate, points[0])
+                loop.run_until_any([everything], HANG_FACTOR * (time.perf_counter() - began))
+                if not everything.done():
+                    return _HANGS
+        outcomes = loop.result(everything)
+        # A point that hung or crashed in a worker must not be tried here.
+        safe = [
+            i for i, own in enumerate(outcomes) if not isinstance(own.error, TimedOut | WorkerDied)
+        ]
+        return self._compare(queue, points[safe], np.array([outcomes[i].logp for i in safe]))
+
+    def _compare(self, queue: CallQueue, points: np.ndarray, there: np.ndarray) -> str | None:
+        evaluator = self._evaluator
+        evaluate = evaluator.alone if queue.only_there else evaluator.density.evaluate
+        here = np.array([_number(evaluate, x) for x in points])
+        if not (differ := ~_agree(here, there)).any():
+            self._is_repeatable = not queue.only_there and bool((here > RAISED).any())
+            return None
+        if not (here > RAISED).any() and queue.workers.count is None:
+            queue.only_there = True  # as when the solver is installed only on a cluster's nodes
+            return None
+        again = np.array([_number(evaluate, x) for x in points])
+        both = (here > RAISED) & (again > RAISED)
+        noise = np.sqrt(np.mean(np.square(here[both] - again[both]))) if both.any() else 0.0
+        is_real = (here > RAISED) & (there > RAISED)
+        differ[is_real] &= np.abs(here[is_real] - there[is_real]) > NOISE_SDS * noise
+        differ[~is_real] &= _agree(here, again)[~is_real]
+        if not differ.any():
+            return None
+        row = int(np.argmax(differ * (1 + is_real)))
+        alone = _number(evaluator.alone, points[row])
+        if not (_agree(alone, here[row]) or abs(alone - here[row]) <= NOISE_SDS * noise):
+            return _SET_UP_LOST
+        return _DISTURBED if is_real[row] else None  # a solver may fail at random
+
+
+def _outcome(evaluate: Callable[..., Evaluation], argument: object) -> Evaluation:
+    """Return an evaluation, with NaN for an exception. The chains will report any that matters."""
+    try:
+        return evaluate(argument)
+    except Exception as error:
+        return Evaluation(np.nan, (), error)
+
+
+def _number(evaluate: Callable[[np.ndarray], Evaluation], x: np.ndarray) -> float:
+    return _outcome(evaluate, x).logp
+
+
+def _agree(first: np.ndarray | float, second: np.ndarray | float) -> np.ndarray:
+    return np.isclose(first, second, rtol=1e-6, atol=NEGLIGIBLE_SD, equal_nan=True)

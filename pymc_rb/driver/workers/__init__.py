@@ -1,1 +1,0 @@
-"""Running tasks in threads, processes or an executor."""
