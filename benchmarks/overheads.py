@@ -90,6 +90,30 @@ def driver():
             yield f"Pima, 4 x {draws:,}: {label}", np.median([found[label] for found in rounds])
 
 
+def black_box():
+    def bowl(x):
+        return -0.5 * x @ x
+
+    with pm.Model() as model:
+        pm.Potential("fit", rb.black_box(bowl)(pm.Normal("x", shape=3)))
+    settings = QUIET | {"model": model, "step": rb.RBMetropolis(model=model), "quiet": True}
+
+    def sampling(draws, **more):
+        idata = rb.sample(draws, **settings, **more)
+        return idata["posterior"].attrs["sampling_time"], idata
+
+    logp, point = model.compile_logp(), model.initial_point()
+    theirs = seconds(lambda: [logp(point) for _ in range(20_000)]) / 20_000
+    ours, idata = min((sampling(50_000, chains=1, cores=1) for _ in range(3)), key=lambda r: r[0])
+    cost = idata["rb_estimates"].attrs
+    ours /= cost["evaluations"] + cost["warmup_evaluations"]
+    yield "a black box that costs nothing: a call in `rb.sample` over PyMC's `logp`", ours / theirs
+    start, _ = sampling(5, tune=0, cores=2)
+    yield "seconds to start, check and end two workers", start
+    alone, paired = (sampling(1000, cores=cores)[0] for cores in (1, 2))
+    yield "seconds that two workers add to a default run of it", paired - alone
+
+
 def in_new_process(name, cache):
     """Call one of this file's functions with the given compilation caches."""
     places = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
@@ -164,7 +188,7 @@ def summary():
 
 
 def main():
-    measurements = {f.__name__: f for f in (driver, first_call, memory, summary)}
+    measurements = {f.__name__: f for f in (driver, black_box, first_call, memory, summary)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(measurements))
     names = parser.parse_args().names

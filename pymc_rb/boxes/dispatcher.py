@@ -54,6 +54,8 @@ class Dispatcher:
 
     def call(self, box: Box, inputs: Arrays, need: Need) -> Arrays:
         """Return the outputs at one point."""
+        if self.queue is None and not box.op.stacked:
+            return box.op.declared.read(box.bound(inputs))
         if self._is_batched(box) and not need.alone:
             joined: Future = Future()
             self._held[box, *(value.shape for value in inputs)].append((inputs, need, joined))

@@ -27,25 +27,24 @@ class Declared:
 
     def read(self, result: Any, leading: tuple[int, ...] = ()) -> list[np.ndarray]:
         """Return a function's results as new arrays."""
-        results = result if self.several else [result]
-        if not (isinstance(results, tuple | list) and len(results) == len(self.types)):
+        if not self.several:
+            return [self._read_one(result, self.types[0], leading)]
+        if not (isinstance(result, tuple | list) and len(result) == len(self.types)):
             found = f"{len(result)} things" if isinstance(result, tuple | list) else "no tuple"
             raise TypeError(
                 f"{self.name} returned {found}, but is declared with {len(self.types)} results. "
                 "Return one each."
             )
-        return [
-            self._read_one(part, leading + kind.shape, kind.numpy_dtype)
-            for part, kind in zip(results, self.types, strict=True)
-        ]
+        pairs = zip(result, self.types, strict=True)
+        return [self._read_one(part, kind, leading) for part, kind in pairs]
 
     def read_many(self, result: Any, count: int) -> list[list[np.ndarray]]:
         """Return those of each point of a batch."""
         outputs = self.read(result, (count,))
         return [[output[i, ...] for output in outputs] for i in range(count)]
 
-    def _read_one(self, result: Any, shape: tuple[int | None, ...], dtype: np.dtype) -> np.ndarray:
-        found = "None"
+    def _read_one(self, result: Any, kind: Any, leading: tuple[int, ...]) -> np.ndarray:
+        shape, dtype, found = leading + kind.shape, kind.numpy_dtype, "None"
         if result is not None:
             is_plain = isinstance(result, float) or (
                 type(result) is np.ndarray and result.dtype == dtype

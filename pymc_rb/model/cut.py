@@ -33,11 +33,11 @@ class NotANumber(ArithmeticError):
 
 
 class Stage(NamedTuple):
-    """Boxes that can be called side by side, how many inputs each takes, and their function."""
+    """Boxes that can be called side by side, a function for their inputs, and each one's part."""
 
     boxes: list[Box]
-    counts: list[int]
     inputs: Compiled
+    parts: list[slice]
 
 
 class Cut:
@@ -65,8 +65,8 @@ class Cut:
 
     def inputs(self, stage: Stage, x: np.ndarray, outputs: Arrays) -> list[Arrays]:
         """Return those of each box of a stage."""
-        values = iter(self._run(stage.inputs, x, outputs))
-        return [[next(values) for _ in range(count)] for count in stage.counts]
+        values = self._run(stage.inputs, x, outputs)
+        return [values[own] for own in stage.parts]
 
     def outputs(self, x: np.ndarray, call: CallBoxes) -> list[np.ndarray]:
         """Return those of all boxes, with their calls made by `call`."""
@@ -106,7 +106,7 @@ class Cut:
 
     def _run(self, function: Compiled, x: np.ndarray, outputs: Arrays) -> list[np.ndarray]:
         try:
-            return function(x, *self.others, *outputs)
+            return function.unshared(x, *self.others, *outputs)
         except np.linalg.LinAlgError as error:
             raise NotANumber from error
 
@@ -122,7 +122,8 @@ class Cut:
         function = self._compile(graphs, list(self._stand_ins.values()))
         self._stand_ins |= {output: output.type() for node in nodes for output in node.outputs}
         self.boxes += boxes
-        return Stage(boxes, list(map(len, inputs)), function)
+        edges = np.cumsum([0, *map(len, inputs)]).tolist()
+        return Stage(boxes, function, list(map(slice, edges[:-1], edges[1:])))
 
     @cached_property
     def _gradient(self) -> Compiled | None:

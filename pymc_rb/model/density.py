@@ -191,7 +191,7 @@ class Density:
         if isinstance(error, (*self.reject_on, TimedOut)):
             return RAISED
         if isinstance(error, SystemExit):
-            cause, error = error, SolverExit(f"The likelihood called sys.exit({error.code!r}).")
+            cause, error = error, SolverExit(f"The likelihood called sys.exit, with {error!r}.")
             error.__cause__ = cause
         error.add_note(f"{FAILED_AT}{self.describe(x)}.")
         raise error

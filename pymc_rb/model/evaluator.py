@@ -61,8 +61,10 @@ class Evaluator:
         return self.density.evaluate(need.x, partial(self._call_boxes, need))
 
     def _call_boxes(self, need: Need, boxes: list[Box], inputs: list[Arrays]) -> list[Arrays]:
+        if len(boxes) == 1:
+            return [self._call(boxes[0], inputs[0], need)]
         calls, loop = zip(boxes, inputs, strict=True), self.dispatcher.loop
-        if len(boxes) == 1 or not self.dispatcher.horizon:
+        if not self.dispatcher.horizon:
             return [self._call(box, own, need) for box, own in calls]
         tasks = [loop.start(self._call, box, own, need) for box, own in calls]
         return list(map(loop.result, tasks))

@@ -18,9 +18,13 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         """Evaluate the outputs."""
+        with self._locks.setdefault(os.getpid(), threading.Lock()):  # a fork may copy it held
+            return self.unshared(*arguments)
+
+    def unshared(self, *arguments: Any) -> Any:
+        """Do so a little faster, where only one thread ever calls it."""
         try:
-            with self._locks.setdefault(os.getpid(), threading.Lock()):  # a fork may copy it held
-                return self.function(*arguments)
+            return self.function(*arguments)
         except Exception as error:
             # PyTensor raises a copy, made from the original's message with hints appended.
             original = error.__context__

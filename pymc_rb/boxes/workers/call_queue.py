@@ -2,19 +2,20 @@
 
 A call that a chain waits for is sent at once. Calls that it will need are sent as workers fall
 free. An executor does not say how many workers it has, so the number in flight grows until tasks
-begin to queue, as a TCP window does.
+begin to queue, as a TCP window does. While many short calls are waiting, a few share each trip.
 """
 
 import heapq
 import itertools
+import pickle
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,9 +23,11 @@ from pymc_rb.boxes.errors import Halted, WorkerDied
 from pymc_rb.boxes.workers.remote import Outcome
 
 QUEUED = 0.3  # a wait of this share of a call shows that no worker was free
+TRIP_SECONDS, MOST_PER_TRIP = 0.1, 4  # of work; a chain that is waiting may have to wait so long
+QUICK_SECONDS = 1e-3  # about what it costs this process to send a call and read its result
 # Even a quick function stays in the workers for so many calls, which take in the search's corners
 # of the prior. So a crash there is reported, and does not end the user's process.
-LEAST_SENT = 2000
+LEAST_SENT = 1200
 
 
 class Need(NamedTuple):
@@ -42,8 +45,8 @@ class Workers(Protocol):
     count: int | None  # if it is known
     isolates: bool  # whether every call must be made there, to be timed out or survived
 
-    def submit(self, box: int, inputs: Sequence[np.ndarray]) -> Future:
-        """Start a call. The future gives its `Outcome`."""
+    def submit(self, calls: bytes) -> Future:
+        """Start a trip with a pickled list of boxes and inputs. It gives an `Outcome` for each."""
 
     def check_alive(self) -> None:
         """Raise `Halted` if calls can no longer end."""
@@ -68,13 +71,13 @@ class CallQueue:
         self.window = float(workers.count or 2)
         self._lock, self._order = threading.Lock(), itertools.count()
         self._waiting: list[tuple[int, int, _Call]] = []
-        self._sent_at: dict[_Call, float] = {}
-        self._calls, self._seconds = Counter[int](), Counter[int]()  # of each box
+        self._sent_at: dict[tuple[_Call, ...], float] = {}
+        self._calls, self._seconds = Counter[int](), defaultdict[int, float](float)  # of each box
         self._latency = np.inf  # the least time that a trip has added to a call
 
     def takes(self, box: int) -> bool:
         """Return whether a box's calls are sent: not if they are quicker than their trip."""
-        is_quick = self._calls[box] >= LEAST_SENT and self._mean_seconds(box) < 2 * self._latency
+        is_quick = self._calls[box] >= LEAST_SENT and self._mean_seconds(box) < QUICK_SECONDS
         return self.isolates or self.only_there or not (box in self._kept_here or is_quick)
 
     def submit(self, box: int, inputs: Sequence[np.ndarray], need: Need) -> Future:
@@ -82,12 +85,12 @@ class CallQueue:
         call = _Call(box, inputs, need)
         with self._lock:
             if need.moves_ahead is None:
-                self._sent_at[call] = time.perf_counter()
+                self._sent_at[call,] = time.perf_counter()
             else:  # so that the calls of different chains take turns
                 rank = self._calls.total() + need.moves_ahead
                 heapq.heappush(self._waiting, (rank, next(self._order), call))
         if need.moves_ahead is None:
-            self._send(call)
+            self._send((call,))
         self._fill()
         return call.result
 
@@ -97,49 +100,68 @@ class CallQueue:
             kept = [entry for entry in self._waiting if chain not in (None, entry[-1].need.chain)]
             self._waiting = sorted(kept)
 
-    def under_way(self) -> list[tuple[float, np.ndarray]]:
-        """Return the seconds so far, and the point, of each call that has not come back."""
+    def under_way(self) -> list[tuple[float, list[np.ndarray]]]:
+        """Return the seconds so far, and the points, of each trip that has not come back."""
         with self._lock:
-            return [(time.perf_counter() - at, call.need.x) for call, at in self._sent_at.items()]
+            trips, now = self._sent_at.items(), time.perf_counter()
+            return [(now - at, [call.need.x for call in trip]) for trip, at in trips]
 
     def _fill(self) -> None:
         while True:
             with self._lock:
                 if not self._waiting or len(self._sent_at) >= self.window:
                     return
-                call = heapq.heappop(self._waiting)[-1]
-                self._sent_at[call] = time.perf_counter()
-            self._send(call)
+                trip = self._next_trip()
+                self._sent_at[trip] = time.perf_counter()
+            self._send(trip)
 
-    def _send(self, call: _Call) -> None:
-        self.workers.submit(call.box, call.inputs).add_done_callback(partial(self._arrived, call))
+    def _next_trip(self) -> tuple[_Call, ...]:
+        most = 1 if self.isolates else min(len(self._waiting) // self.window, MOST_PER_TRIP)
+        trip = [heapq.heappop(self._waiting)[-1]]
+        while len(trip) < most:
+            boxes = [call.box for call in (*trip, self._waiting[0][-1])]
+            if sum(map(self._mean_seconds, boxes)) > TRIP_SECONDS:
+                break
+            trip.append(heapq.heappop(self._waiting)[-1])
+        return tuple(trip)
 
-    def _arrived(self, call: _Call, future: Future) -> None:
-        error: Any = future.exception()
-        outcome = Outcome(None, error, 0.0) if error else future.result()
+    def _send(self, trip: tuple[_Call, ...]) -> None:
+        future = self.workers.submit(pickle.dumps([(call.box, call.inputs) for call in trip]))
+        future.add_done_callback(partial(self._arrived, trip))
+
+    def _arrived(self, trip: tuple[_Call, ...], future: Future) -> None:
+        error = future.exception()
         with self._lock:
-            round_trip = time.perf_counter() - self._sent_at.pop(call)
+            round_trip = time.perf_counter() - self._sent_at.pop(trip)
             if error is None:
-                self._steer(call.box, outcome.seconds, round_trip - outcome.seconds)
-        if isinstance(error, Halted):
-            self.withdraw()
-        elif isinstance(error, WorkerDied):  # so no call is safe in the user's process any more
-            self.isolates = True
+                self._steer(trip, future.result(), round_trip)
+            elif isinstance(error, Halted):
+                self._waiting = []
+            elif isinstance(error, WorkerDied):
+                self.isolates = True  # no call is safe in the user's process any more
+                if len(trip) > 1:  # singly, they will show which is to blame
+                    for call in trip:
+                        heapq.heappush(self._waiting, (0, next(self._order), call))
+                    trip = ()
         self._fill()
-        if outcome.error is None:
-            call.result.set_result(outcome.result)
-        else:
-            call.result.set_exception(outcome.error)
+        outcomes = [Outcome(None, error, 0.0)] * len(trip) if error else future.result()
+        for call, outcome in zip(trip, outcomes, strict=True):
+            if outcome.error is None:
+                call.result.set_result(outcome.result)
+            else:
+                call.result.set_exception(outcome.error)
 
-    def _steer(self, box: int, seconds: float, delay: float) -> None:
-        self._calls[box] += 1
-        self._seconds[box] += seconds  # type: ignore[assignment]
-        self._latency = min(self._latency, delay)
+    def _steer(self, trip: tuple[_Call, ...], outcomes: list[Outcome], round_trip: float) -> None:
+        for call, outcome in zip(trip, outcomes, strict=True):
+            self._calls[call.box] += 1
+            self._seconds[call.box] += outcome.seconds
+        work = sum(outcome.seconds for outcome in outcomes)
+        self._latency = min(self._latency, round_trip - work)
         if self.workers.count is None:
-            if delay > 3 * self._latency + QUEUED * self._mean_seconds(box):
+            if round_trip - work > 3 * self._latency + QUEUED * self._mean_seconds(trip[0].box):
                 self.window = max(self.window - 0.5, 2.0)
             elif len(self._sent_at) >= self.window - 2:
                 self.window += 1
 
     def _mean_seconds(self, box: int) -> float:
-        return self._seconds[box] / self._calls[box]
+        return self._seconds[box] / self._calls[box] if self._calls[box] else np.inf

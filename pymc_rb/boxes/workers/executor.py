@@ -1,14 +1,10 @@
 """Making calls in a user's executor, such as Dask's or MPI's."""
 
-import pickle
 import time
 import uuid
-from collections.abc import Sequence
 from concurrent.futures import CancelledError, Executor, Future
 from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 from pymc_rb.boxes.errors import Halted
 from pymc_rb.boxes.function import Bound
@@ -36,10 +32,10 @@ class ExecutorWorkers:
         self._path.write_bytes(self._functions)
         self._checked = time.perf_counter()
 
-    def submit(self, box: int, inputs: Sequence[np.ndarray]) -> Future:
-        """Start a call. The future gives its `Outcome`, or `Halted` if the executor is at fault."""
+    def submit(self, calls: bytes) -> Future:
+        """Start a trip. The future gives its outcomes, or `Halted` if the executor is at fault."""
         outcome: Future = Future()
-        self._send(outcome, pickle.dumps((box, inputs)), None)
+        self._send(outcome, calls, None)
         return outcome
 
     def check_alive(self) -> None:
@@ -51,22 +47,22 @@ class ExecutorWorkers:
             except Exception as error:
                 raise Halted(error) from error
 
-    def _send(self, outcome: Future, call: bytes, functions: bytes | None) -> None:
+    def _send(self, outcome: Future, calls: bytes, functions: bytes | None) -> None:
         # The token keeps Dask from taking two calls at one point for the same task.
-        task = str(self._path), functions, call, uuid.uuid4().hex
+        task = str(self._path), functions, calls, uuid.uuid4().hex
         try:
             future = self._executor.submit(remote.run, *task)
         except Exception as error:
             outcome.set_exception(Halted(error))
         else:
-            future.add_done_callback(partial(self._arrived, outcome, call))
+            future.add_done_callback(partial(self._arrived, outcome, calls))
 
-    def _arrived(self, outcome: Future, call: bytes, future: Future) -> None:
+    def _arrived(self, outcome: Future, calls: bytes, future: Future) -> None:
         try:
-            if (answer := future.result()) is None:
-                self._send(outcome, call, self._functions)
+            if (answers := future.result()) is None:
+                self._send(outcome, calls, self._functions)
             else:
-                outcome.set_result(remote.unpacked(answer))
+                outcome.set_result(list(map(remote.unpacked, answers)))
         except CancelledError:
             outcome.set_exception(Halted(CancelledError("The executor cancelled a task.")))
         except Exception as error:

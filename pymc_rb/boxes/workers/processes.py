@@ -12,7 +12,6 @@ import queue
 import signal
 import sys
 import threading
-from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -69,9 +68,9 @@ class Processes:
         files = self._pid_files if self.forks else self._pid_files[-STARTED_AT_ONCE:]
         return [self._threads.submit(self._pool, file) for file in files]
 
-    def submit(self, box: int, inputs: Sequence[np.ndarray]) -> Future:
-        """Start a call. The future gives its `Outcome`, or `TimedOut` or `WorkerDied`."""
-        return self._threads.submit(self._call, pickle.dumps((box, inputs)))
+    def submit(self, calls: bytes) -> Future:
+        """Start a trip. The future gives its outcomes, or `TimedOut` or `WorkerDied`."""
+        return self._threads.submit(self._call, calls)
 
     def check_alive(self) -> None:
         """Do nothing, as a worker that dies is replaced."""
@@ -84,15 +83,14 @@ class Processes:
             self._end(file)
         self._threads.shutdown()
 
-    def _call(self, call: bytes) -> remote.Outcome:
+    def _call(self, calls: bytes) -> list[remote.Outcome]:
         file = self._idle.get()
         try:
             for _ in range(2):  # one death may be no fault of the point's, as when memory ran out
                 try:
-                    answer = self._pool(file).submit(remote.run, self._path, None, call)
-                    outcome = remote.unpacked(answer.result(self._timeout))
-                    self._timeouts_left = math.inf
-                    return outcome
+                    trip = self._pool(file).submit(remote.run, self._path, None, calls)
+                    answers, self._timeouts_left = trip.result(self._timeout), math.inf
+                    return list(map(remote.unpacked, answers))
                 except TimeoutError:
                     self._end(file)
                     raise self._timed_out() from None
@@ -119,7 +117,7 @@ class Processes:
                     initializer=_set_up,
                     initargs=(file, self._path, self._inherited),
                 )
-                loaded = pool.submit(remote.run, self._path, None, None)
+                loaded = pool.submit(remote.run, self._path, None, pickle.dumps([]))
             loaded.result()
         return pool
 

@@ -39,7 +39,7 @@ def packed(functions: list[Bound]) -> bytes:
     jax = sys.modules["jax"].config.values if "jax" in sys.modules else {}
     settings = {
         "process": os.getpid(),
-        "jax": {name: jax[name] for name in _JAX_SETTINGS if name in jax},
+        "jax": {name: jax[name] for name in _JAX_SETTINGS if jax.get(name) is not None},
         "errstate": np.geterr(),
         # By name, since importing every category's module would take seconds.
         "filters": [
@@ -54,34 +54,42 @@ def packed(functions: list[Bound]) -> bytes:
 def inherit(path: str, functions: list[Bound], errstate: Any) -> None:
     """In a forked worker, take the functions as they are."""
     _thread.path, _thread.functions, _thread.errstate = path, functions, errstate
+    _thread.failure = None
 
 
-def run(path: str, functions: bytes | None, call: bytes | None, _token: str = "") -> bytes | None:
-    """Make a pickled call, or with none only load. Return None if the functions must be sent.
+def run(path: str, functions: bytes | None, calls: bytes, _token: str = "") -> list[bytes] | None:
+    """Make a pickled list of calls. Return None if the functions must be sent first.
 
     A worker on the user's machine reads them from `path`. Bytes keep an executor from looking
     inside, and a function from overwriting a result that has not yet been read.
     """
-    began, result = time.perf_counter(), None
-    try:
-        if getattr(_thread, "path", None) != path:
-            if functions is None and not os.path.exists(path):
-                return None
+    if getattr(_thread, "path", None) != path:
+        if functions is None and not os.path.exists(path):
+            return None
+        _thread.path, _thread.failure = path, None
+        try:
             _load(functions or Path(path).read_bytes())
-            _thread.path, began = path, time.perf_counter()
-        if call is not None:
-            box, inputs = pickle.loads(call)
-            with np.errstate(**_thread.errstate):
-                result = _thread.functions[box](inputs)
+        except Exception as error:  # which each call then reports
+            _thread.failure = error
+    answers = [_answer(box, inputs) for box, inputs in pickle.loads(calls)]
+    sys.stdout.flush()  # a worker is killed, not asked to exit
+    return answers
+
+
+def _answer(box: int, inputs: list[np.ndarray]) -> bytes:
+    began = time.perf_counter()
+    try:
+        if _thread.failure is not None:
+            raise _thread.failure.with_traceback(None)
+        with np.errstate(**_thread.errstate):
+            result = _thread.functions[box](inputs)
         return cloudpickle.dumps((result, None, time.perf_counter() - began))
     except BaseException as error:
         return cloudpickle.dumps((None, _packed_error(error), time.perf_counter() - began))
-    finally:
-        sys.stdout.flush()  # a worker is killed, not asked to exit
 
 
 def unpacked(answer: bytes) -> Outcome:
-    """Read what `run` returned."""
+    """Read one of the answers that `run` returned."""
     result, packed_error, seconds = pickle.loads(answer)
     if packed_error is None:
         return Outcome(result, None, seconds)
@@ -105,10 +113,11 @@ def _load(data: bytes) -> None:
     file = io.BytesIO(data)
     settings = pickle.load(file)
     is_elsewhere = settings["process"] != os.getpid()
-    if settings["jax"] and is_elsewhere:
-        with suppress(ImportError):
-            for name, value in settings["jax"].items():
-                import_module("jax").config.update(name, value)
+    for name, value in settings["jax"].items() if is_elsewhere else ():
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update(name, value)
+        else:  # it takes a second to import, and the function may have no use for it
+            os.environ[name.upper()] = str(value)
     unpickler = pickle.Unpickler(file)
     _thread.functions, _thread.errstate = unpickler.load(), settings["errstate"]
     copies = list(unpickler.memo.copy().values())

@@ -1,6 +1,7 @@
 """checkpoint=."""
 
 import io
+import json
 import shutil
 import sqlite3
 import subprocess
@@ -162,7 +163,7 @@ def test_a_file_of_format_1_opens_whole_and_continues(model, tmp_path):
         idata = drive(model, 1000, checkpoint=path, **SHAPE)
     assert (idata["sample_stats"]["rb_move"][0, 50:] == 2).mean() > 0.7  # with its own proposal
     arrays = np.load(io.BytesIO(saved))
-    [name] = [name for name in arrays if name.endswith("mu")]
+    _, name = json.loads(arrays["tree"].tobytes())[1]["posterior/mu"]
     np.testing.assert_array_equal(idata["posterior"]["mu"][0, :50], arrays[name])
     result = rb.expectation(idata, "rate")
     assert abs(result["estimate"] - 4) < 4 * result["mcse"] < 0.1

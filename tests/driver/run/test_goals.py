@@ -26,6 +26,7 @@ from scipy import stats
 
 import pymc_rb as rb
 from pymc_rb.driver.run import stopping
+from pymc_rb.driver.tasks.goal import UNRECORDED_CALLS
 
 SKEW = stats.loggamma(3)
 
@@ -162,7 +163,7 @@ def test_a_larger_budget_finishes_a_warm_up_that_was_cut(tmp_path):
     likelihood = Counted()
     model, settings = function_model(likelihood), {"ess": 400, "checkpoint": tmp_path / "run"}
     with pytest.warns(rb.ReliabilityWarning, match="max_calls"):
-        rb.summary(sample(model, max_calls=500, **settings))
+        rb.summary(sample(model, max_calls=496 + UNRECORDED_CALLS, **settings))
     with warnings.catch_warnings():
         warnings.simplefilter("error", rb.ReliabilityWarning)
         idata = sample(model, max_calls=6000, **settings)
@@ -171,7 +172,7 @@ def test_a_larger_budget_finishes_a_warm_up_that_was_cut(tmp_path):
 
 
 def test_a_shared_warm_up_that_was_interrupted_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_rb.driver.checkpoint.store.SAVE_SECONDS", 0.0)
+    monkeypatch.setattr("pymc_rb.stored.checkpoint.store.SAVE_SECONDS", 0.0)
     monkeypatch.setattr("pymc_rb.driver.tasks.job.TURN_SECONDS", 0.0)
     likelihood, path = Counted(), tmp_path / "run"
 
