@@ -102,7 +102,7 @@ class NormalPrior:
 
     def __init__(self, size):
         self.whole = self.unordered = self.saturates = self.circular = np.zeros(size, bool)
-        self.dequantised = False
+        self.dequantised, self.exchanges = False, []
 
     def draw(self, rng, count, start):
         return 5 * rng.standard_normal((count, len(start)))

@@ -1,5 +1,6 @@
 """Reading and preparing PyTensor graphs."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,11 +19,15 @@ from pymc_rb.model.block import Block
 from pymc_rb.model.families import has_dims
 from pymc_rb.numerics.pytensor_function import Compiled
 
+# PyTensor changes its global settings while it compiles. Two threads at once would leave one's
+# mode in force for the rest of the user's session.
+_compiling = threading.RLock()
+
 
 def compile_for(model: Any, inputs: list[Any], outputs: Any, **compile_kwargs: Any) -> Compiled:
     """Compile graphs of a model."""
     options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-    with model:  # for its check_bounds
+    with _compiling, model:  # the model is for its check_bounds
         return Compiled(pm.compile(inputs, outputs, **options))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -14,6 +15,7 @@ from pymc_rb.model.block import Block, Kind
 from pymc_rb.model.families import has_dims, transform_name
 from pymc_rb.model.graphs import compile_for, has_black_box, of_flat_vector
 
+MOST_ALIKE = 4  # components, whose 24 orders can still all be found
 _ROWS = pt.lscalar("rows")
 
 
@@ -33,7 +35,8 @@ class ModelPrior:
         self.dequantised = dequantised
         names = [transform_name(block.transform(variable)) for variable in block.variables]
         transforms = np.repeat(names, [where.stop - where.start for where in block.slices])
-        self.saturates = np.isin(transforms, ("logodds", "interval"))
+        self.saturates = np.concatenate([_saturates(block, i) for i in range(len(names))])
+        self.exchanges = _exchanges(block)
         self.circular = transforms == "circular"
 
     def log_density(self, points: np.ndarray) -> np.ndarray | None:
@@ -71,6 +74,34 @@ class ModelPrior:
         if self.dequantised:
             points[:, self.whole] += rng.random((count, self.whole.sum()))
         return points
+
+
+def _saturates(block: Block, index: int) -> np.ndarray:
+    """Return whether each of a variable's coordinates is the log-odds between two bounds."""
+    variable, where = block.variables[index], block.slices[index]
+    transform, rv = block.transform(variable), block.model.values_to_rvs[variable]
+    has_two_bounds = transform_name(transform) in ("logodds", "interval")
+    if transform_name(transform) == "interval" and hasattr(transform, "args_fn"):
+        # With one bound, the interval transform is a logarithm.
+        has_two_bounds = not any(
+            bound is None or (isinstance(bound, Constant) and np.isinf(bound.data).all())
+            for bound in transform.args_fn(*rv.owner.inputs)
+        )
+    return np.full(where.stop - where.start, has_two_bounds)
+
+
+def _exchanges(block: Block) -> list[np.ndarray]:
+    """Return, for each short length of axis, the swaps of neighbours along all such first axes."""
+    orders = []
+    for length in sorted({shape[0] for shape in block.shapes if shape and shape[0] <= MOST_ALIKE}):
+        for first in range(length - 1):
+            order = np.arange(block.size)
+            for shape, where in zip(block.shapes, block.slices, strict=True):
+                if shape[:1] == (length,):
+                    rows = order[where].reshape(length, -1)
+                    rows[[first, first + 1]] = rows[[first + 1, first]]
+            orders.append(order)
+    return orders
 
 
 class _Draw:

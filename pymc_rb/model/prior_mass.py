@@ -50,6 +50,8 @@ def log_mass_within_transforms(model: Any, rvs: list[Any]) -> LogMass | None:
     while error > WANTED_ERROR and draws < MOST_DRAWS:
         hits, draws = hits + sum(bool(draw()[0]) for _ in range(ROUND)), draws + ROUND
         error = math.sqrt((1 - hits / draws) / hits + 1 / draws**2) if hits else math.inf
+        if (hits + 3) * MOST_DRAWS / draws < MOST_ERROR**-2:
+            break  # at this rate, all the draws would not do
     if error > MOST_ERROR:
         return None
     shapes = [model.eval_rv_shapes()[rv.name] for rv in exchangeable]

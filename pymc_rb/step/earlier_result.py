@@ -9,9 +9,7 @@ from pymc_rb.model.block import Block
 from pymc_rb.model.graphs import compile_for
 from pymc_rb.results.arviz_versions import get_group, group_names
 from pymc_rb.results.reading import SAMPLE_DIMS, in_draw_order, select_like
-from pymc_rb.results.warmup_report import reports_in
 from pymc_rb.stored import record
-from pymc_rb.stored.report import Caveat
 from pymc_rb.warmup.search.warm_start import Earlier
 
 MOST_DRAWS = 4000  # a longer result is thinned to so many
@@ -38,9 +36,7 @@ def earlier_draws(block: Block, idata: Any) -> Earlier:
     draws = _as_sampled(block, rvs, columns)
     kept = np.isfinite(draws).all(axis=1) & block.limits().contain(draws)
     logp = _log_densities(posterior, stats)[:, ::every].ravel()
-    cuts = Caveat.SEARCH_CUT | Caveat.ENDLESS_MODES
-    lacks_modes = stats is not None and any(report.caveats & cuts for report in reports_in(stats))
-    return Earlier(draws[kept], logp[kept], lacks_modes)
+    return Earlier(draws[kept], logp[kept])
 
 
 def _log_densities(posterior: Any, stats: Any) -> np.ndarray:

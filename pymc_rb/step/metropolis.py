@@ -74,8 +74,8 @@ class RBMetropolis(pm.Metropolis):
         of the posterior, so you are told how often it happened. In `pymc_rb.sample`,
         ``ChildProcessError`` stands for a call that ends its process.
     warm_start : InferenceData or DataTree, optional
-        Any sampler's earlier result for the same variables. Warm-up takes the modes and the
-        proposal from it, and searches again only if they no longer fit, or if `explore` is above 1.
+        Any sampler's earlier result for the same variables. If its draws still fit, warm-up
+        learns the proposal from them. It still searches for other modes, unless `explore` is False.
 
     Examples
     --------

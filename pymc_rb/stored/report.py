@@ -3,6 +3,7 @@
 PyMC's traces hold only numbers, so it is stored as one vector on every draw. See docs/record.md.
 """
 
+import math
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 FIELD = "warmup_report"
 LISTED_MODES = 4
+LEAST_RESTARTS = 4  # with fewer, they rule out only a mode that attracts most of the prior
 
 
 class Stage(IntEnum):
@@ -34,6 +36,7 @@ class Reason(IntEnum):
 class Caveat(IntFlag):
     """What warm-up ran into."""
 
+    NONE = 0
     SEARCH_CUT = 1  # by `tune` or `max_calls`
     LEARNING_CUT = 2
     ENDLESS_MODES = 4
@@ -46,10 +49,12 @@ class Caveat(IntFlag):
     UNSETTLED = 512  # learning ran out of rounds, or a fit broke down
     STILL_GROWING = 1024  # as was the evidence, in those last rounds
     PLATEAU = 2048  # the posterior lies on a constant likelihood, well above the rest
+    WENT_BACK = 4096  # chains met what it lacked, and their draws were dropped
+    LAST_RETURN = 8192  # as often as they may
 
 
 REASONS = {
-    Reason.MANY_OPTIMA: "restarts kept ending at new local optima",
+    Reason.MANY_OPTIMA: "the density has very many local optima",
     Reason.ROUGH: "the density is not smooth",
     Reason.NOISE: "the density is noisy",
     Reason.INTEGERS: "some variables are discrete",
@@ -62,7 +67,7 @@ class Report(NamedTuple):
     seed: int  # the same for chains that shared the warm-up
     caveats: Caveat
     reason: Reason
-    restarts: int  # or a population's worth of them, each from its own draw of the prior
+    restarts: int  # those from independent draws of the prior
     screened: int
     modes: int
     calls: tuple[int, ...]
@@ -88,6 +93,12 @@ class Report(NamedTuple):
 
 LENGTH = 6 + len(Stage) + LISTED_MODES
 
+_STAGES = {
+    Stage.SCREENING: "to try points across the prior",
+    Stage.RESTARTS: "to climb to modes",
+    Stage.TEMPERING: "for tempering",
+    Stage.LEARNING: "to learn the proposal",
+}
 _CAVEATS = {
     Caveat.SEARCH_CUT: "the search was cut short",
     Caveat.LEARNING_CUT: "learning was cut short",
@@ -99,7 +110,11 @@ _CAVEATS = {
     Caveat.STILL_GROWING: "its last rounds were still finding more of the posterior",
     Caveat.ERRORS: "the likelihood raised at some points of the search, which were skipped",
     Caveat.RESTARTED: "a checkpoint's warm-up had to be begun again",
-    Caveat.MOVED: "the posterior had moved from warm_start's, so it was searched for again",
+    Caveat.WARM_START: "warm_start's draws still fitted, so the proposal was learnt from them",
+    Caveat.MOVED: "the posterior was no longer like warm_start's, so it was learnt afresh",
+    Caveat.WENT_BACK: "the chains met a part of the posterior that the proposal lacked, so they "
+    "went back to warm-up and started again (their dropped draws count as warm-up calls)",
+    Caveat.LAST_RETURN: "they went back as often as is allowed",
 }
 
 
@@ -108,40 +123,41 @@ def in_words(reports: list[Report]) -> list[str]:
     if not reports:
         return []
     calls = np.sum([report.calls for report in reports], axis=0)
-    stages = ", ".join(
-        f"{n:,} {stage.name.lower()}" for stage, n in zip(Stage, calls, strict=True) if n
-    )
-    reasons = [REASONS[reason] for reason in dict.fromkeys(r.reason for r in reports) if reason]
-    lines = [
-        f"Warm-up calls: {stages}." + "".join(f" It tempered because {r}." for r in reasons[:1])
-    ]
+    stages = [f"{n:,} {_STAGES[stage]}" for stage, n in zip(Stage, calls, strict=True) if n]
+    lines = [f"Warm-up calls: {', '.join(stages)}."]
+    if reason := next((report.reason for report in reports if report.reason), None):
+        lines[0] += f" It tempered because {REASONS[reason]}."
     most, fewest = max(reports, key=lambda r: r.modes), min(r.modes for r in reports)
-    found = f"{most.modes} mode" + "s" * (most.modes != 1)
+    found = "1 mode" if most.modes == 1 else f"{most.modes} modes"
     if most.modes > 1:
-        masses = ", ".join(f"{100 * mass:.2g}%".replace("1e+02", "100") for mass in most.masses)
-        found += f" ({masses}{', ...' * (most.modes > LISTED_MODES)})"
-    found += f", one search only {fewest}" * (fewest < most.modes)
+        masses = [f"{mass:.0%}" if mass >= 0.01 else "under 1%" for mass in most.masses]
+        if most.modes > LISTED_MODES:
+            masses.append("...")
+        found += f" ({', '.join(masses)})"
+    if fewest < most.modes:
+        found += f", though one chain's search found only {fewest}"
     lines.append(f"Found {found}. {_ruled_out(reports)}")
     if caveats := [
         text for caveat, text in _CAVEATS.items() if any(r.caveats & caveat for r in reports)
     ]:
-        lines.append(f"Limits hit: {'; '.join(caveats)}.")
+        lines.append(f"Along the way, {'; '.join(caveats)}.")
     return lines
+
+
+def missed_share(restarts: int) -> float:
+    """Return the share of the prior that so many independent restarts all miss in 5% of runs."""
+    return 1 - 0.05 ** (1 / restarts)
 
 
 def _ruled_out(reports: list[Report]) -> str:
     restarts, screened = sum(r.restarts for r in reports), sum(r.screened for r in reports)
-    searches = f"{len(reports)} searches" if len(reports) > 1 else "One search"
     if not screened:
-        return "No other was looked for."
-    if all(report.caveats & Caveat.WARM_START for report in reports):
-        return "The modes are warm_start's, and others were barely looked for; explore=2 searches."
-    if restarts < 4:
-        return f"{searches} of {screened:,} prior draws can miss a small basin; explore= buys more."
-    # A basin with that share of the prior gets none of the restarts in 5% of runs.
+        return "No other mode was looked for."
+    advice = "If you suspect another, search for longer with explore=4."
+    if restarts < LEAST_RESTARTS:
+        return f"The search tried {screened:,} draws of the prior, and may miss a mode. {advice}"
     return (
-        f"{searches} with {restarts} restarts can miss a basin under "
-        f"{100 * (1 - 0.05 ** (1 / restarts)):.2g}% of the prior; explore= lowers that."
-        + " R-hat cannot show what a single search missed."
-        * (len(reports) == 1)
+        f"A mode that attracts {math.ceil(100 * missed_share(restarts))}% of the prior or more "
+        f"would very likely have been found. Smaller ones usually are too, but cannot be ruled "
+        f"out. {advice}"
     )

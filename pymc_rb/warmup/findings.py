@@ -16,10 +16,10 @@ LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; ea
 class Findings:
     """The modes and, later, the proposal with the modes' masses and points to start from."""
 
-    caveats: Caveat = Caveat.SEARCH_CUT
+    caveats: Caveat = Caveat.NONE
     reason: Reason = Reason.NONE
     noise_sd: float = 0.0
-    restarts: int = 0  # from draws of the prior
+    restarts: int = 0  # from independent draws of the prior
     screened: int = 0
     modes: list[Mode] = field(default_factory=list)
     minor_optima: list[Mode] = field(default_factory=list)  # optima with no valley to a higher one
@@ -39,12 +39,21 @@ class Findings:
 
     def forget_modes(self) -> None:
         """Drop the modes and all that was learnt of them."""
-        self.modes, self.minor_optima, self.efficiency = [], [], 0.0
+        self.modes, self.minor_optima, self.population = [], [], None
+        self.forget_proposal()
+
+    def forget_proposal(self) -> None:
+        """Drop what was learnt of the modes."""
         self.masses = self.predicted = self.proposal = self.starts = None
+        self.efficiency = 0.0
+
+    def modes_and_arms(self) -> list[Mode]:
+        """Return the optima that each get a map."""
+        return self.modes + self.arms()[0] if self.modes else []
 
     def arms(self) -> tuple[list[Mode], np.ndarray]:
-        """Return the minor_optima that stand for mass which no mode explains, and their masses."""
-        found, top = list[Mode](), self.modes[int(self.mode_masses.argmax())]
+        """Return the minor optima that stand for mass which no mode explains, and their masses."""
+        found, top = list[Mode](), max(self.modes, key=lambda mode: mode.log_mass)
         for mode in sorted(self.minor_optima, key=lambda mode: -mode.log_mass):
             explained = any(other.explains(mode.x, mode.logp) for other in self.modes + found)
             if not explained and mode.log_mass > top.log_mass + LEAST_LOG_ARM:

@@ -10,6 +10,8 @@ from pymc_rb.warmup.pool import Asks
 WAYPOINTS = np.array([0.25, 0.5, 0.75])  # a valley need not lie halfway
 VALLEY = 2.0  # a dip in the log density that a walk crosses freely
 
+Start = tuple[np.ndarray, float]  # a point to ascend from, and its log density
+
 
 @dataclass(eq=False)
 class Mode:

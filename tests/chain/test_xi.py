@@ -112,7 +112,7 @@ def test_weights_are_the_papers_sum_however_the_extra_moves_arrive(own, extra, k
 
     path = kernel.Path(
         zeros((1, 1)), zeros(1), zeros(1), zeros(n, int), np.array(own),
-        np.arange(n) == n - 1, zeros(n, int), zeros(n, bool),
+        np.arange(n) == n - 1, zeros(n, int), zeros(n, bool), zeros(n, bool),
     )  # fmt: skip
     out = kernel.Weights(zeros(n), zeros(n, int), zeros(n), zeros(n, bool))
     limits = Limits(*[zeros(0)] * 4)

@@ -26,7 +26,7 @@ def test_it_is_shown_adds_up_and_survives_saving(sample, caplog, tmp_path):
     idata.to_netcdf(path := str(tmp_path / "fit"))
     words = rb.summary(az.from_netcdf(path)).attrs["warmup"]
     assert "Found 2 modes" in words
-    assert "can miss a basin under" in words
+    assert "of the prior or more would very likely have been found" in words
     assert all(line in caplog.text for line in words.splitlines())
 
 

@@ -11,8 +11,9 @@ from scipy import stats
 from pymc_rb.model.block import Limits
 from pymc_rb.stored.report import Caveat, Reason, Report
 from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pipeline import Pipeline, Warmup
+from pymc_rb.warmup.pipeline import Pipeline
 from pymc_rb.warmup.pool import Pool, together
+from pymc_rb.warmup.replay import Warmup
 from pymc_rb.warmup.search.clusters import clusters_of
 from pymc_rb.warmup.search.laplace import laplace
 from pymc_rb.warmup.search.quasi_newton import ascend
@@ -74,8 +75,8 @@ def test_a_tempered_population_gives_two_modes_their_masses():
     shares = []
     for rng in np.random.default_rng(0).spawn(60):
         space, pool = space_of(2, rng), Pool(2)
-        pool.add(x := space.centre + rng.logistic(0, space.scale / 1.658, (1000, 2)), density(x))
-        stage = temper(pool, space, rng, np.arange(1000), 1000)
+        pool.add(x := space.draw_from_reference(rng, 1000), density(x))
+        stage = temper(pool, space, rng, np.arange(len(x)), 1000)
         rows = answered(stage, density, pool)
         shares.append(np.mean(pool.x[rows, 0] > 2))
     assert abs(np.mean(shares) - 0.3) < 4 * stats.sem(shares) < 0.07

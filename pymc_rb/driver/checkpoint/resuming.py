@@ -68,6 +68,8 @@ class Resumption:
                 progress = progress_from(state)
                 pieces = map(self._with_todays_columns, checkpoint.pieces(chain, progress.done))
                 self.saved.add(chain, progress, pieces)
+        if (state := checkpoint.state(WARMUP)) is not None:
+            self.saved.shared = progress_from(state)
 
     def take_up(self, labels: Labels) -> Storage:
         """Compare the densities, begin to write, and return the storage to go on with."""
@@ -76,7 +78,7 @@ class Resumption:
             raise _refusal(checkpoint, difference)
         if self._outgrown:
             job = self._fresh.job
-            storage = Storage(job, _back_in_warmup(checkpoint, storage, self._fresh.progress, job))
+            storage = Storage(job, _back_in_warmup(storage, self._fresh.progress, job))
         if self._outgrown or self._has_new_columns:
             anew = {i: (state_arrays(p), storage.pieces(i)) for i, p in enumerate(storage.progress)}
             if not self._outgrown and (warmup := checkpoint.state(WARMUP)):
@@ -127,13 +129,9 @@ class Resumption:
         return first, {key: arrays[key] if key in arrays else new[key] for key in keys}
 
 
-def _back_in_warmup(
-    checkpoint: Checkpoint, old: Storage, fresh: list[Progress], job: Job
-) -> list[Progress]:
+def _back_in_warmup(old: Storage, fresh: list[Progress], job: Job) -> list[Progress]:
     """Return chains that have no draws, but the shared warm-up's points and the calls so far."""
-    first: Progress | None = old.progress[0]
-    if not old.progress[0].shares:
-        first = progress_from(state) if (state := checkpoint.state(WARMUP)) else None
+    first = old.progress[0] if old.progress[0].shares else old.shared
     if first is None or first.chain is None or first.chain.warmup is None:
         return [replace(fresh[0], calls_before=old.calls()), *fresh[1:]]
     assert job.sampler.pipeline is not None

@@ -21,7 +21,7 @@ from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.sweep import Sweeps, SweepTuning
 from pymc_rb.moves.walk_tuning import WalkTuning
 from pymc_rb.stored.checkpoint.rows import Arrays, flattened, nested
-from pymc_rb.warmup.pipeline import Warmup
+from pymc_rb.warmup.replay import Warmup
 from pymc_rb.warmup.sweep_starts import SweepStarts
 
 _BIT_GENERATORS = "PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64"
@@ -134,7 +134,7 @@ _CHAIN = _Part(
     extra=_STREAM,
     tuned=_Either(_Part(Learned, "walk_share", proposal=_PROPOSAL, scales=_SCALES), _SCALES),
     tuning=_Either(_WALK_TUNING, _SWEEP_TUNING),
-    warmup=_Part(Warmup, "seed x logp caveats spare"),
+    warmup=_Part(Warmup, "seed x logp caveats spare returns"),
     sweep_starts=_Part(SweepStarts, "waiting heights best best_height"),
     noise=_Part(Noise, "sd due_at agreements discounts last_point"),
 )

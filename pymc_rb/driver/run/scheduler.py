@@ -64,6 +64,16 @@ class Scheduler:
             if self._checkpoint is not None:
                 self._checkpoint.save(index, partial(state_arrays, progress), [], [], True)
 
+    def start_again(self, chains: list[Progress]) -> None:
+        """Drop all draws, and give the chains these states."""
+        for index, progress in enumerate(chains):
+            self._storage.add(index, progress)
+            if self._dispatcher.queue is not None:
+                self._dispatcher.queue.withdraw(index)
+        with _halting():
+            if self._checkpoint is not None:
+                self._checkpoint.start_again(list(map(state_arrays, chains)))
+
     def _runner(self, index: int) -> Runner:
         progress = self._storage.progress[index]
         if index not in self._runners or self._runners[index].progress is not progress:

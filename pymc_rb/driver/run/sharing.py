@@ -21,7 +21,9 @@ def warm_up_together(storage: Storage, scheduler: Scheduler) -> None:
         return
     first, sampler = storage.progress[0], storage.job.sampler
     assert first.chain is not None and first.chain.warmup is not None
-    scheduler.save(WARMUP, first)  # for a larger budget to go on with
+    # For chains that come back to it, or for a larger budget to go on with.
+    storage.shared = first
+    scheduler.save(WARMUP, first)
     # Chain 0 comes last, as until it is saved a checkpoint still shows the warm-up to share.
     for index, old in reversed(list(enumerate(storage.progress))):
         chain = sampler.new_chain(old.start, copy.deepcopy(old.rng), storage.job.limits)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_rb.driver.failures import OutOfCalls
+from pymc_rb.driver.run.going_back import go_back_if_needed
 from pymc_rb.driver.run.scheduler import Scheduler
 from pymc_rb.driver.tasks.goal import Goal
 from pymc_rb.driver.tasks.storage import Storage
@@ -36,32 +37,43 @@ def run_to(
     goal: Goal, storage: Storage, scheduler: Scheduler, show: Callable[[Precision], None]
 ) -> None:
     """Fill the storage. If it falls short, its attributes say why."""
+    while _went_back(goal, storage, scheduler, show) and not scheduler.failures:
+        pass
+
+
+def _went_back(
+    goal: Goal, storage: Storage, scheduler: Scheduler, show: Callable[[Precision], None]
+) -> bool:
+    """Run stages to the end, or until the chains have gone back to warm-up and lost their draws."""
     chains, draws, history = len(storage.progress), 0, list[tuple[int, Precision]]()
     wanted = int(min(max(FIRST_DRAWS // chains, LEAST_PER_CHAIN), goal.draws))
     if not _advance(goal, storage, scheduler, 0):
-        return
+        return False
     while (aim := min(wanted, draws + _affordable(goal, storage, draws))) > draws:
         if not _advance(goal, storage, scheduler, aim):
             break
         if (draws := aim) < wanted:
             continue
+        if go_back_if_needed(goal, storage, scheduler, draws):
+            return True
         if goal.ess == math.inf:
             wanted = int(min(MOST_GROWTH * draws, goal.draws))
             continue
         history.append((draws, precision := _precision(goal, storage, draws)))
         show(precision)
         if precision.shortfall <= 1:
-            return
+            return False
         wanted = int(draws * np.clip(precision.shortfall**CAUTION, LEAST_GROWTH, MOST_GROWTH))
         if why := _hopeless(history, goal.ess / chains, wanted * storage.bytes_per_draw):
             storage.attrs[FELL_SHORT] = f"ess={goal.ess:g} was given up, as {why}: {precision}."
-            return
+            return False
         if precision.shortfall > FAR_OFF:
             _log.warning(
                 f"After {storage.calls(draws):,} calls, {precision}. The run may need "
                 f"{precision.shortfall:.0f} times the draws or more; max_calls= would bound it."
             )
     _end_by_budget(goal, storage, scheduler, draws)
+    return False
 
 
 def _advance(goal: Goal, storage: Storage, scheduler: Scheduler, draws: int) -> bool:

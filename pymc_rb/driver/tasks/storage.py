@@ -67,6 +67,7 @@ class Storage:
         }
         self.done = np.zeros(len(chains), dtype=int)
         self.draws = 0  # that the chains are aimed at
+        self.shared: Progress | None = None  # the warm-up that all chains shared, at its end
         self.attrs: dict[str, Any] = {}  # for ``sample_stats``
 
     def aim(self, draws: int, calls_each: float = math.inf) -> None:

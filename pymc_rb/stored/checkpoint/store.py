@@ -124,6 +124,15 @@ class Checkpoint(Saved):
             (last,) = file.execute(query, [rows.CALL]).fetchone()
         self.settings, self._numbers = settings, itertools.count(last + 1)
 
+    def start_again(self, states: list[Arrays]) -> None:
+        """Replace the chains' states, and drop all draws and the journal, in one step."""
+        with self._transaction() as file:
+            file.execute("DELETE FROM arrays WHERE kind IN (?, ?)", (rows.DRAWS, rows.CALL))
+            for chain, state in enumerate(states):
+                _write_chain(file, chain, state, [])
+        self._calls.clear()
+        self._pieces.clear()
+
     def note(self, chain: int, call: Arrays) -> int:
         """Add a call to the journal at the next `flush`, and return its number."""
         number = next(self._numbers)

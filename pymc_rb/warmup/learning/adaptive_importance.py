@@ -47,6 +47,7 @@ EFFORT = Effort(passes=2, enough=0.01, caution=0.05)
 # Other axes cost d + 1 calls for each of up to 100 gradients, so they are tried only twice.
 AXES_ROUNDS = 3, 6
 MERGE_ROUNDS = 1, 3  # each try costs several fits
+MISSED_AMONG = 10  # draws, for each one that chains come back with
 TAIL_WALKS_FROM = 0.2  # of progress; a poorer q misses too much for them to help
 
 
@@ -62,7 +63,6 @@ class AdaptiveImportance:
 
     def __post_init__(self) -> None:
         self.sample = ImportanceSample(self.pool)
-        self.rounds = Rounds(self.findings, self.sample, self.space.size, self.ess)
         arms, arm_masses = self.findings.arms()
         modes = self.findings.modes + arms
         self.low, self.high = plausible_range.around_modes(self.space, modes)
@@ -70,11 +70,18 @@ class AdaptiveImportance:
         gaussians = [gaussian_map(mode.x, mode.root) for mode in modes]
         self.maps = Maps.mixed(gaussians, np.append(self.findings.mode_masses + 1e-6, arm_masses))
 
-    def learn(self) -> Asks[bool]:
-        """Run rounds until there is no more to gain. Return whether they refuted the search."""
-        rounds = self.rounds
+    def learn(self, missed: np.ndarray | None = None) -> Asks[bool]:
+        """Run rounds until there is no more to gain. Return whether they refuted the search.
+
+        `missed` are the rows of chains' draws that an earlier proposal lacked.
+        """
+        self.rounds = rounds = Rounds(self.findings, self.sample, self.space.size, self.ess)
+        self.findings.caveats &= ~(Caveat.UNSETTLED | Caveat.STILL_GROWING)
         try:
-            self._use_search()
+            if not self.sample.drawn:
+                self._use_search()
+            if missed is not None:
+                yield from self._follow(missed)
             while not rounds.have_settled(self.maps) and rounds.count < MOST_ROUNDS:
                 self.pool.stage = Stage.LEARNING
                 yield from self._round()
@@ -83,9 +90,9 @@ class AdaptiveImportance:
         except FitFailed:
             self.findings.caveats |= Caveat.UNSETTLED
         if rounds.count == MOST_ROUNDS and not rounds.have_settled(self.maps):
-            self.findings.caveats |= Caveat.UNSETTLED | Caveat.STILL_GROWING * rounds.evidence_grew(
-                3
-            )
+            self.findings.caveats |= Caveat.UNSETTLED
+            if rounds.evidence_grew(3):
+                self.findings.caveats |= Caveat.STILL_GROWING
         return False
 
     def _use_search(self) -> None:
@@ -107,7 +114,7 @@ class AdaptiveImportance:
                 effort = EFFORT._replace(passes=4, caution=1)
                 self.maps = refit(self.maps, Points.weighted(x, logp, logp, 0), effort)
         if self.findings.population is not None:
-            self._use_population(self.findings.population)
+            self._use_draws(np.unique(self.findings.population))
 
     def _fitted_to(self, particles: np.ndarray) -> Maps:
         x, logp = self.pool.x[particles], self.pool.logp[particles]
@@ -116,12 +123,27 @@ class AdaptiveImportance:
         with fitting():
             return first_map(Points.weighted(x, logp, logp, 0), effort, per_parameter > 1)
 
-    def _use_population(self, rows: np.ndarray) -> None:
-        x, rows = self.pool.x[rows], np.unique(rows)
-        self.sample.add_others(rows, self.pool.logp[rows] + math.log(len(rows)))
+    def _use_draws(self, rows: np.ndarray, among: float = 1) -> None:
+        """Let the fits use distinct draws of the posterior, picked from `among` times as many."""
+        self.sample.add_others(rows, self.pool.logp[rows] + math.log(among * len(rows)))
         self.low, self.high = plausible_range.widened(
-            self.space, self.low, self.high, x, np.zeros(len(x))
+            self.space, self.low, self.high, self.pool.x[rows], np.zeros(len(rows))
         )
+
+    def _follow(self, missed: np.ndarray) -> Asks[None]:
+        """Walk on from draws that the proposal lacked, and fit to all that this shows."""
+        self._use_draws(missed, MISSED_AMONG)
+        if self.sample.drawn:
+            self.pool.stage = Stage.LEARNING
+            yield from self._walk_into_tails(self.rounds.next_size(self.maps), thorough=True)
+            self._improve(refit)
+            self._improve(add_if_better)
+            if self.findings.proposal is not None:  # the old one must not win again
+                self.findings.proposal = self._candidate()
+
+    def _walk_into_tails(self, calls: int, thorough: bool) -> Asks[bool]:
+        bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd
+        return walk_into_tails(self.pool, self.sample, bare, noise, calls, self.rng, thorough)
 
     def _round(self) -> Asks[None]:
         rounds, first = self.rounds, self.pool.count
@@ -150,10 +172,7 @@ class AdaptiveImportance:
             rounds.follow_a_long_ridge() and rounds.fits_well(self.maps)
         )
         if thorough or (rounds.count > 1 and rounds.progress[-2] > TAIL_WALKS_FROM):
-            bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd
-            walked = yield from walk_into_tails(
-                self.pool, self.sample, bare, noise, count, self.rng, thorough
-            )
+            walked = yield from self._walk_into_tails(count, thorough)
         rounds.misses_a_tail = walked
         if walked:
             self._improve(refit)

@@ -2,14 +2,18 @@
 
 Most points lie on the slope of an optimum that is already known. One call tells: from such a point,
 a short step towards that optimum goes up. The points where it goes down are *unexplained*. In
-Gaussian basins the size of the rise is known too, and another size shows another basin.
+Gaussian basins the size of the rise is known too, and another size shows another basin. Once a
+quadratic *surface* fits such a basin, a point that lies on it is explained without that call.
 """
 
+from collections import defaultdict
+
 import numpy as np
-from scipy import signal, special
+from scipy import special
 from scipy.spatial import distance
 
-from pymc_rb.warmup.modes import Mode
+from pymc_rb.approximation.gaussian import coefficient_count
+from pymc_rb.warmup.modes import Mode, Start
 from pymc_rb.warmup.pool import Asks
 from pymc_rb.warmup.space import Space
 
@@ -19,8 +23,8 @@ MOST_COMPARED = 400  # the highest candidates; the time grows as its square
 # Basins count as Gaussian if, of so many steps, that share rise within this share of the expected.
 # Without that test, narrow modes on the slope of a wide one are missed.
 LEAST_COMPARED, LEAST_GAUSSIAN, MOST_DEVIATION = 30, 0.7, 0.08
-# Along an axis: points for each of a mode's sds in the prior's spread, and the most in all.
-POINTS_PER_SD, MOST_ALONG_AXES = 6, 5000
+ON_SURFACE, LEAST_ON_SURFACE = 1.0, 0.9  # in log density, and the share of a basin's points so near
+MOST_COEFFICIENTS = 250  # of a surface; a larger one would need more points than it saves
 
 
 class Candidates:
@@ -32,6 +36,8 @@ class Candidates:
         self.from_prior, self.explained = np.zeros((2, 0), bool)
         self._gaussian = False  # whether the known basins are, as far as steps have shown
         self._tried: list[set[int]] = []  # the optima that failed to explain each, by `id`
+        self._basins: dict[Mode, list[int]] = defaultdict(list)  # rows that rose as in a Gaussian
+        self.surfaces: dict[Mode, np.ndarray] = {}  # the coefficients of each one that fits
 
     def add(self, x: np.ndarray, logp: np.ndarray, from_prior: bool) -> None:
         """Take those of some points that are possible."""
@@ -43,6 +49,10 @@ class Candidates:
 
     def screen(self, optima: list[Mode]) -> Asks[None]:
         """Try each unexplained point against the likeliest optimum that it has not yet met."""
+        for coefficients in self.surfaces.values():
+            rows = np.flatnonzero(~self.explained)
+            terms, heights = self._quadratic_terms(rows)
+            self.explained[rows] = np.abs(heights - terms @ coefficients) < ON_SURFACE
         rows = np.flatnonzero(~self.explained)
         if not (len(rows) and optima):
             return
@@ -61,12 +71,41 @@ class Candidates:
                 pairs.append((row, untried[0], untried[0] == depth.argmin()))
         if pairs:
             rows, towards, likeliest = np.transpose(pairs)
-            yield from self._step(rows, tops[towards], heights[towards], likeliest > 0)
+            as_gaussian = yield from self._step(
+                rows, tops[towards], heights[towards], likeliest > 0
+            )
+            for row, index in zip(rows[as_gaussian], towards[as_gaussian], strict=True):
+                self._basins[optima[index]].append(row)
+            self._fit_surfaces()
+
+    def _fit_surfaces(self) -> None:
+        count = coefficient_count(self._space.size)
+        for optimum, rows in self._basins.items():
+            is_due = optimum not in self.surfaces and len(rows) > 1.5 * count + 10
+            if not (is_due and self._gaussian and count <= MOST_COEFFICIENTS):
+                continue
+            terms, heights = self._quadratic_terms(np.array(rows))
+            # Points of another basin lie above the surface, so the highest are left out of the fit.
+            excess = heights - terms @ np.linalg.lstsq(terms, heights)[0]
+            kept = excess <= np.quantile(excess, LEAST_ON_SURFACE)
+            coefficients = np.linalg.lstsq(terms[kept], heights[kept])[0]
+            if np.mean(np.abs(heights - terms @ coefficients) < ON_SURFACE) >= LEAST_ON_SURFACE:
+                self.surfaces[optimum] = coefficients
+
+    def _quadratic_terms(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row of terms for each point, and its log density on the scale of `_own`."""
+        x, space = self.x[rows], self._space
+        standard = np.where(space.prior.saturates, self._own(x), (x - space.centre) / space.scale)
+        u, (i, j) = np.column_stack([np.ones(len(x)), standard]), np.tril_indices(space.size + 1)
+        return u[:, i] * u[:, j], self.logp[rows] - self._log_jacobian(x)
 
     def _step(
         self, rows: np.ndarray, tops: np.ndarray, heights: np.ndarray, likeliest: np.ndarray
-    ) -> Asks[None]:
-        """Step towards optima. Where most rises are a Gaussian's, any other rise is unexplained."""
+    ) -> Asks[np.ndarray]:
+        """Step towards optima, and return which rises are a Gaussian's.
+
+        Where most are, any other rise leaves its point unexplained.
+        """
         x, saturates = self.x[rows], self._space.prior.saturates
         y = self._own(x) + SHORT_STEP * (self._own(tops) - self._own(x))
         y[:, saturates] = special.logit(np.clip(y[:, saturates], 1e-15, 1 - 1e-15))
@@ -78,6 +117,7 @@ class Candidates:
         if likeliest.sum() >= LEAST_COMPARED:
             self._gaussian = bool(as_gaussian[likeliest].mean() > LEAST_GAUSSIAN)
         self.explained[rows] = (rise > -0.01) & (as_gaussian | (not self._gaussian))
+        return as_gaussian
 
     def _own(self, x: np.ndarray) -> np.ndarray:
         """A likelihood is nearer to Gaussian in an interval than in log-odds."""
@@ -93,9 +133,7 @@ class Candidates:
         slope = np.where(self._space.prior.saturates, np.maximum(top * (1 - top), 1e-12), 1.0)
         return optimum.squared_distance(optimum.x + (self._own(x) - top) / slope)
 
-    def take_promising(
-        self, count: int, optima: list[Mode]
-    ) -> list[tuple[np.ndarray, float, bool]]:
+    def take_promising(self, count: int, optima: list[Mode]) -> list[Start]:
         """Return unexplained points that are high, and far from any higher one (Preuss, 2010)."""
         rows = np.flatnonzero(~self.explained)
         rows = rows[np.argsort(-self.logp[rows], kind="stable")[:MOST_COMPARED]]
@@ -112,15 +150,12 @@ class Candidates:
         merit = nearest / np.sqrt(np.arange(len(rows)) + 2)
         return self._take(rows[np.argsort(-merit, kind="stable")[:count]])
 
-    def take_any(self, count: int) -> list[tuple[np.ndarray, float, bool]]:
-        """Return prior draws, explained or not: a wide basin can slope to a known optimum too."""
-        rows = np.flatnonzero(self.from_prior)
-        if len(rows):  # the lowest take long, and are the likeliest to upset a solver
-            rows = rows[self.logp[rows] >= np.quantile(self.logp[rows], 0.3)]
-        return self._take(rows[:count])
+    def take_any(self, count: int) -> list[Start]:
+        """Return the next prior draws, explained or not: a basin can slope to another's optimum."""
+        return self._take(np.flatnonzero(self.from_prior)[:count])
 
-    def _take(self, rows: np.ndarray) -> list[tuple[np.ndarray, float, bool]]:
-        taken = [(self.x[row], float(self.logp[row]), bool(self.from_prior[row])) for row in rows]
+    def _take(self, rows: np.ndarray) -> list[Start]:
+        taken = [(self.x[row], float(self.logp[row])) for row in rows]
         self.explained[rows], self.from_prior[rows] = True, False
         return taken
 
@@ -152,20 +187,3 @@ def variations(modes: list[Mode], space: Space, rng: np.random.Generator, count:
     mirrored = tops[rng.integers(len(tops))] * (1 - 2 * np.eye(size))
     varied = np.concatenate([varied, mirrored[np.abs(space.centre) < 0.3 * space.scale]])
     return varied[np.sort(np.unique(varied, axis=0, return_index=True)[1])]
-
-
-def peaks_along_axes(
-    mode: Mode, space: Space, rng: np.random.Generator, effort: float
-) -> Asks[list[tuple[np.ndarray, float]]]:
-    """Scan each coordinate through a mode. Return the other local maxima, the highest first."""
-    counts = POINTS_PER_SD * mode.narrowness(space.scale)
-    counts = np.ceil(effort * counts * min(MOST_ALONG_AXES / counts.sum(), 1)).astype(int)
-    lines = [np.tile(mode.x, (count + 1, 1)) for count in counts]
-    for j, line in enumerate(lines):
-        line[:, j] = np.sort(np.append(space.evenly_spaced(j, counts[j], rng), mode.x[j]))
-    logp, peaks = (yield np.concatenate(lines)), list[tuple[np.ndarray, float]]()
-    for line, heights in zip(lines, np.split(logp, np.cumsum(counts + 1)[:-1]), strict=True):
-        rows = signal.find_peaks(heights)[0]
-        rows = rows[~mode.explains(line[rows], heights[rows])]
-        peaks += zip(line[rows], heights[rows].tolist(), strict=True)
-    return sorted(peaks, key=lambda peak: -peak[1])

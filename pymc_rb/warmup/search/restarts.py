@@ -2,15 +2,16 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_rb.stored.report import Reason, Stage
+from pymc_rb.stored.report import Caveat, Stage
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.modes import VALLEY, Mode, important, joined, labels_of, rises_to
+from pymc_rb.warmup.modes import VALLEY, Mode, Start, important, joined, labels_of, rises_to
 from pymc_rb.warmup.pool import Asks, Pool, together
-from pymc_rb.warmup.search.candidates import Candidates, peaks_along_axes, variations
+from pymc_rb.warmup.search import scans
+from pymc_rb.warmup.search.candidates import Candidates, variations
 from pymc_rb.warmup.search.laplace import check_shape
 from pymc_rb.warmup.search.quasi_newton import ascend, on_one_ridge
 from pymc_rb.warmup.space import Space
@@ -18,17 +19,21 @@ from pymc_rb.warmup.space import Space
 # At an effort of 1, the search ends once this many restarts, and calls for screening, have found
 # nothing new, or else after this many calls per coordinate. A second mode makes a third likely, so
 # each counts for half as much again. Without that multiple, some of several modes are missed.
-QUIET_RESTARTS, QUIET_CALLS, CALLS_PER_COORDINATE = 16, 1500, 400
-PER_MODE, MOST_MULTIPLE = 1.5, 4.0
-LEAST_RESTARTS = 6  # even in many dimensions, where few would spend the budget
+QUIET_RESTARTS, QUIET_CALLS, CALLS_PER_COORDINATE = 16, 1500, 500
+PER_MODE, MOST_MULTIPLE = 1.2, 3.2
+LEAST_RESTARTS = (
+    4  # from independent prior draws, even in many dimensions, where few would spend the budget
+)
 MOST_CALLS = 30_000  # after which restarts that still find new modes are given up
-MOST_POOR = 12  # distinct optima, from which a population does better
-AT_ONCE = 12  # restarts from a population
 STEPS_BETWEEN_TESTS = 3  # of whether a restart is on the slope of a known optimum
-POPULATION_ROUNDS = 2  # the second shows whether new optima still turn up
-MANY_MODES = 30  # with more, and still new ones, there is no end to them
-FRESH_DRAWS = 120  # in each round of restarts
-GLANCED = 32  # prior draws, and variations, after a warm start
+HEAVY = 5.0  # a mode is heavy if its log mass is this near to the greatest
+MANY_MODES = 30  # with more heavy ones, and still new ones, there is no end to them
+# Prior draws in each round of restarts; more where one call tells whether a draw is explained.
+FRESH_DRAWS, CHEAP_DRAWS = 120, 600
+# A rugged coordinate is scanned in rounds, with a few restarts after each, until so many points for
+# each of the model's coordinates have led no higher.
+SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
+HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
 
 @dataclass
@@ -43,56 +48,103 @@ class Restarts:
     optima: list[Mode] = field(default_factory=list)
     begun: int = 0
     last_find: tuple[int, int, int] = (0, 0, 0)  # calls, restarts and calls for screening by then
+    scanned: Mode | None = None  # the last optimum whose coordinates were looked along
+    rugged: set[int] = field(default_factory=set)  # coordinates that were so at any optimum
+    scan_calls: int = 0  # of which half count against the budget
 
-    def search(self, given: list[Mode], effort: float) -> Asks[Reason]:
-        """Restart from the given starts, then from others. Return why to temper next, if so."""
+    def search(self, given: list[Mode], effort: float) -> Asks[None]:
+        """Restart from the given starts, and then from others until no more seem to be left."""
         first = self._starts(self.candidates.take_promising(2 * (effort > 0), []))
         yield from self.restart_from(given + first)
-        cost = 0
-        while (reason := self._verdict(effort, cost) if effort else Reason.NONE) is None:
+        if not effort:
+            return
+        round_cost = 0
+        while True:
+            before = self.pool.count
+            yield from self.scan_the_best(effort)
+            self.scan_calls += self.pool.count - before
+            if self._is_done(effort, round_cost) or self._is_past_its_limit(effort):
+                break
             before = self.pool.count
             yield from self._round()
-            cost = self.pool.count - before
-        return reason
+            round_cost = self.pool.count - before
+        if len(self._heavy) > MANY_MODES and self.last_find[0] > 0.9 * self.pool.count:
+            self.findings.caveats |= Caveat.ENDLESS_MODES
+        yield from self._exchange()
 
-    def glance(self) -> Asks[bool]:
-        """Look briefly beyond the known modes. Return whether another turned up."""
-        space, self.pool.stage = self.space, Stage.SCREENING
-        varied = variations(self.findings.modes, space, self.rng, GLANCED)
-        points = np.concatenate([space.draw(GLANCED), varied])
-        logp = yield points
-        self.findings.screened += GLANCED
-        higher = logp > np.median(logp)
-        self.candidates.add(points[higher], logp[higher], False)
-        yield from self._screen()
-        yield from self.restart_from(self._starts(self.candidates.take_promising(1, self.optima)))
-        return any(self.last_find)
+    def scan_the_best(self, effort: float) -> Asks[None]:
+        """Look along the coordinates of the best optimum, for as long as that leads higher."""
+        space, rng = self.space, self.rng
+        while self._has_risen():
+            self.scanned = best = max(self.optima, key=lambda optimum: optimum.logp)
+            self.pool.stage = Stage.SCREENING
+            profiles = yield from scans.profiles_through(best, self.rugged, space, rng)
+            starts = scans.other_peaks(profiles, best)[:SCAN_RESTARTS]
+            if (flat := np.array([profile.is_flat for profile in profiles])).any():
+                starts += yield from scans.switched_on(best, flat, space, rng)
+            starts += yield from scans.pulled_in(best, space, rng)
+            yield from self.restart_from(self._starts(starts))
+            self.rugged |= {j for j, own in enumerate(profiles) if own.is_rugged}
+            rugged = [j for j in self.rugged if len(profiles[j].peaks)]
+            for column in sorted(rugged, key=lambda j: profiles[j].typical_loss):
+                if not self._has_risen():
+                    yield from self._scan(best, column, profiles, effort)
+
+    def _scan(
+        self, best: Mode, column: int, profiles: list[scans.Profile], effort: float
+    ) -> Asks[None]:
+        space, rng, self.pool.stage = self.space, self.rng, Stage.SCREENING
+        partners = yield from scans.partners_of(best, column, profiles, space, rng)
+        # Within this distance, a point is taken to be on a peak that has been tried.
+        width = min(10 * np.linalg.norm(best.root[column]), space.scale[column] / 20)
+        total = effort * QUIET_SCAN * (1 if profiles[column].is_resolved else space.size)
+        for _ in range(math.ceil(total / SCAN_POINTS)):
+            self.pool.stage = Stage.SCREENING
+            count = int(min(total, SCAN_POINTS))
+            found = yield from scans.scan(
+                best, column, profiles[column], partners, count, space, rng
+            )
+            starts: list[Start] = []
+            for x, logp in found:
+                tried = [optimum.x[column] for optimum in self.optima if optimum.logp > logp]
+                tried += [start[0][column] for start in starts]
+                if np.abs(np.subtract(tried, x[column])).min(initial=np.inf) > width:
+                    starts.append((x, logp))
+                if len(starts) == SCAN_RESTARTS:
+                    break
+            yield from self.restart_from(self._starts(starts))
+            if self._has_risen():
+                return
+
+    def _has_risen(self) -> bool:
+        """Return whether an optimum is clearly higher than the last that was scanned."""
+        last = -np.inf if self.scanned is None else self.scanned.logp
+        return any(optimum.logp > last + HIGHER for optimum in self.optima)
+
+    def _exchange(self) -> Asks[None]:
+        """Add the modes that are known ones with two like components swapped."""
+        waiting = list(self.findings.modes)
+        while waiting and len(self.findings.modes) <= MANY_MODES:
+            mode, self.pool.stage = waiting.pop(), Stage.SCREENING
+            for order in self.space.prior.exchanges:
+                if any(other.is_near(mode.x[order]) for other in self.findings.modes):
+                    continue
+                (logp,) = yield mode.x[order][None]
+                if logp > mode.logp - VALLEY:
+                    known = list(self.optima)
+                    yield from self.restart_from([Mode(mode.x[order], logp, mode.root[order])])
+                    waiting += [new for new in self.findings.modes if new not in known]
 
     def restart_from(self, starts: list[Mode]) -> Asks[None]:
         """Run restarts side by side, and note where they end."""
         self.pool.stage = Stage.RESTARTS
-        yield from together([self._restart(start) for start in starts])
-
-    def restart_from_population(self, rows: np.ndarray, effort: float) -> Asks[bool]:
-        """Find the optima among some particles. Return whether new ones were still turning up."""
-        self.candidates = Candidates(self.space)
-        self.candidates.add(self.pool.x[rows], self.pool.logp[rows], False)
-        for _ in range(POPULATION_ROUNDS):
-            before = len(self._heavy)
-            yield from self._screen()
-            promising = self.candidates.take_promising(AT_ONCE, self.optima)
-            yield from self.restart_from(self._starts(promising))
-        still_finding = len(self._heavy) > before + 2 > MANY_MODES
-        # A population can lose a narrow mode that differs in one coordinate, as an alias does.
-        self.pool.stage = Stage.SCREENING
-        peaks = yield from peaks_along_axes(self.findings.modes[0], self.space, self.rng, effort)
-        yield from self.restart_from(self._starts([(*peak, False) for peak in peaks[:AT_ONCE]]))
-        return still_finding
+        restarts = together([self._restart(start) for start in starts])
+        yield from self.space.around_the_circle(restarts)
 
     def _round(self) -> Asks[None]:
         space, modes = self.space, self.findings.modes
         self.pool.stage = Stage.SCREENING
-        drawn = space.draw(FRESH_DRAWS)
+        drawn = space.draw(CHEAP_DRAWS if self.candidates.surfaces else FRESH_DRAWS)
         count = int(min(4 * space.size + 8, FRESH_DRAWS) * math.sqrt(len(modes)))
         varied = variations(modes, space, self.rng, count) if modes else drawn[:0]
         logp = yield np.concatenate([drawn, varied])
@@ -101,23 +153,22 @@ class Restarts:
         yield from self._screen()
         self.findings.screened += len(drawn)
         promising = self.candidates.take_promising(3 + len(modes) // 2, self.optima)
-        yield from self.restart_from(
-            self._starts(promising + self.candidates.take_any(4 - min(len(promising), 3)))
-        )
+        at_random = self.candidates.take_any(4 - min(len(promising), 3))
+        self.findings.restarts += len(at_random)
+        yield from self.restart_from(self._starts(promising + at_random))
 
     def _screen(self) -> Asks[None]:
         self.pool.stage = Stage.SCREENING
         for _ in range(1 + (len(self.optima) > 1)):
             yield from self.candidates.screen(self.optima)
 
-    def _starts(self, points: list[tuple[np.ndarray, float, bool]]) -> list[Mode]:
+    def _starts(self, points: list[Start]) -> list[Mode]:
         """Guess each point's curvature to be the nearest mode's, as modes often share a shape."""
         starts = []
-        for x, logp, from_prior in points:
+        for x, logp in points:
             gaps = [np.linalg.norm((mode.x - x) / self.space.scale) for mode in self.findings.modes]
             root = self.findings.modes[np.argmin(gaps)].root if gaps else np.diag(self.space.step)
             starts.append(Mode(x, logp, root))
-            self.findings.restarts += from_prior
         return starts
 
     def _restart(self, start: Mode) -> Asks[None]:
@@ -133,7 +184,7 @@ class Restarts:
 
         end = yield from ascend(start, self.space, give_up)
         if not is_known:
-            yield from self._note(end)
+            yield from self._note(replace(end, x=self.space.wrapped(end.x)))
 
     def _explained(self, x: np.ndarray, logp: float) -> bool:
         return any(optimum.explains(x, logp) for optimum in self._nearest(x))
@@ -156,7 +207,8 @@ class Restarts:
         self.optima.append(end)
         before, self.findings.modes = self.findings.modes, important(self.optima)
         leapt = before and not end.ridge and end.logp > max(mode.logp for mode in before) + 5
-        if _count(self.findings.modes) > _count(before) or leapt:
+        is_another = _count(self.findings.modes) > _count(before) and end in self._heavy
+        if is_another or leapt:
             self.last_find = self.pool.count, self.begun, self._screening_calls
 
     def _is_new(self, end: Mode, compared: list[Mode]) -> Asks[bool]:
@@ -185,11 +237,6 @@ class Restarts:
                     return
 
     @property
-    def _heavy(self) -> list[Mode]:
-        modes = self.findings.modes
-        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 3]
-
-    @property
     def _screening_calls(self) -> int:
         return int(np.sum(self.pool.stages == Stage.SCREENING))
 
@@ -197,31 +244,35 @@ class Restarts:
     def _same(first: Mode, second: Mode) -> Asks[bool]:
         return _near(first, second) or (yield from joined(first, second))
 
-    def _verdict(self, effort: float, round_cost: int) -> Reason | None:
-        """Return None to go on, and otherwise whether and why a population must take over."""
-        modes, size, calls = self.findings.modes, self.space.size, self.pool.count
-        poor = len(self.optima) - len(self._heavy)
-        if poor >= max(MOST_POOR, len(self.optima) / 5) and len(self.optima) > self.begun / 5:
-            return Reason.MANY_OPTIMA
-        found_at, restarts, screened = self.last_find
-        # On a rough plateau the restarts end all over, and a real mode may rise from it anywhere.
+    @property
+    def _heavy(self) -> list[Mode]:
+        modes = self.findings.modes
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - HEAVY]
+
+    def _is_past_its_limit(self, effort: float) -> bool:
+        most_calls = max(effort, 1) * MOST_CALLS * max(self.space.size / 10, 1)
+        return self.pool.count - self.scan_calls > most_calls
+
+    def _is_done(self, effort: float, round_cost: int) -> bool:
+        """Return whether the search has long found nothing new, or has spent its budget."""
+        modes, (found_at, restarts, screened) = self.findings.modes, self.last_find
+        # While many restarts end at a mode of their own, there are more to find.
+        is_unsettled = len(self._heavy) >= 3 and len(self._heavy) > self.begun / 4
+        if is_unsettled or self.findings.restarts < LEAST_RESTARTS * effort:
+            return False
+        # Where the restarts end all over, a real mode may rise from anywhere among them.
         ends = len(self.optima) + len(self.findings.minor_optima)
-        count = max(_count(modes), 2 * (ends > max(self.begun / 3, 3)))
+        count = max(_count(modes), 2 if ends > max(self.begun / 3, 3) else 1)
         multiple = effort * (min(PER_MODE * count, MOST_MULTIPLE) if count > 1 else 1)
-        budget = max(multiple * CALLS_PER_COORDINATE * size, (2 if count > 1 else 1.3) * found_at)
-        if calls > max(effort, 1) * MOST_CALLS * max(size / 10, 1):
-            return Reason.MANY_OPTIMA if found_at > 0.7 * calls else Reason.NONE
-        # While many restarts end at an optimum of their own, there are more to find.
-        unsettled = len(self.optima) >= 3 and len(self.optima) > self.begun / 4
-        if unsettled or self.begun < LEAST_RESTARTS * effort:
-            return None
-        quiet = (
+        is_quiet = (
             self.begun - restarts >= QUIET_RESTARTS * multiple
             and self._screening_calls - screened >= QUIET_CALLS * multiple
             and self.candidates.explained.all()
         )
+        budget = multiple * CALLS_PER_COORDINATE * self.space.size
+        budget = max(budget + self.scan_calls / 2, (2 if count > 1 else 1.3) * found_at)
         # The search ends with the round that is nearest to its budget.
-        return Reason.NONE if quiet or calls + round_cost / 2 > budget else None
+        return bool(is_quiet or self.pool.count + round_cost / 2 > budget)
 
 
 def _near(first: Mode, second: Mode) -> bool:

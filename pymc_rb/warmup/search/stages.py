@@ -1,4 +1,4 @@
-"""The search for modes: prior draws, then restarts, then if need be a tempered population."""
+"""The search for modes: restarts where the density has slopes, and else a tempered population."""
 
 from dataclasses import replace
 
@@ -21,9 +21,8 @@ FIRST_DRAWS = 128  # from the prior, before any restart
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
 FLAT_SHARE, FLAT_TRIALS = 0.9, 30  # of prior draws with one likelihood, for it to count as flat
 ROUNDING = 2e-3  # of the log densities that stages see
-PARTICLES = 1000  # 200 lost modes of a periodic signal
-PARTICLES_PER_COORDINATE = 60  # where there is no sign of many optima
-MOST_UNEXPLAINED = 0.03  # of a population, for the optima to stand for it
+PARTICLES_PER_COORDINATE, MOST_PARTICLES = 60, 1000
+LEAST_POSSIBLE = 10  # of a population's first draws, for it to need no others
 
 
 def search(
@@ -42,22 +41,42 @@ def search(
     yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
     reason = Reason.NOISE if findings.noise_sd > ROUGH_NOISE else findings.reason
     reason = Reason.INTEGERS if space.prior.whole.any() else reason
-    restarts = Restarts(pool, space, findings, rng, Candidates(space))
-    if smooth := not reason:
+    if not reason:
+        restarts = Restarts(pool, space, findings, rng, Candidates(space))
         above = drawn[pool.logp[drawn] > floor]
         restarts.candidates.add(pool.x[above], pool.logp[above], effort > 0)
         given = given[pool.logp[given] > floor]
         rows = given if len(given) or effort else [pool.logp.argmax()]
-        starts = [_start_at(pool, space, row) for row in rows]
-        reason = yield from restarts.search(starts, effort)
+        yield from restarts.search([_start_at(pool, space, row) for row in rows], effort)
         if findings.modes:
             yield from measure_noise(pool, findings, findings.modes[0].x)
         reason = Reason.NOISE if findings.noise_sd > ROUGH_NOISE else reason
     if reason:
         findings.reason = reason
-        yield from _by_population(
-            restarts, np.append(given, drawn), effort, smooth and reason != Reason.NOISE
-        )
+        yield from _by_population(pool, space, findings, rng, effort, given)
+
+
+def search_from(
+    pool: Pool,
+    space: Space,
+    findings: Findings,
+    rng: np.random.Generator,
+    effort: float,
+    rows: np.ndarray,
+) -> Asks[None]:
+    """Add any optima that restarts reach from the first and the highest of some rows."""
+    if findings.population is not None or not _has_slopes(space, findings):
+        return
+    known, starts = list(findings.modes), np.unique([rows[0], rows[pool.logp[rows].argmax()]])
+    restarts = Restarts(pool, space, findings, rng, Candidates(space), list(known))
+    restarts.scanned = max(known, key=lambda mode: mode.logp, default=None)
+    yield from restarts.restart_from([_start_at(pool, space, row) for row in starts])
+    if effort:
+        yield from restarts.scan_the_best(effort)
+
+
+def _has_slopes(space: Space, findings: Findings) -> bool:
+    return not (space.prior.whole.any() or findings.noise_sd > ROUGH_NOISE)
 
 
 def search_again(
@@ -66,9 +85,7 @@ def search_again(
     """Start over with a population, as learning has found far more than the modes explain."""
     findings.forget_modes()
     findings.reason, findings.caveats = Reason.MANY_OPTIMA, findings.caveats | Caveat.SEARCH_CUT
-    restarts, top = Restarts(pool, space, findings, rng, Candidates(space)), pool.logp.argmax()
-    yield from restarts.restart_from([_start_at(pool, space, top)])
-    yield from _by_population(restarts, np.zeros(0, int), effort, smooth=True)
+    yield from _by_population(pool, space, findings, rng, effort, np.array([pool.logp.argmax()]))
     findings.caveats &= ~Caveat.SEARCH_CUT
 
 
@@ -76,9 +93,7 @@ def measure_modes(pool: Pool, space: Space, findings: Findings) -> Asks[None]:
     """Give each optimum its Laplace approximation. A search that was cut short may have none."""
     if not findings.modes and findings.caveats & Caveat.SEARCH_CUT and pool.logp.max() > -np.inf:
         findings.modes = [replace(_start_at(pool, space, pool.logp.argmax()), regular=False)]
-    if findings.population is None and not (
-        space.prior.whole.any() or findings.noise_sd > ROUGH_NOISE
-    ):
+    if findings.population is None and _has_slopes(space, findings):
         pool.stage = Stage.RESTARTS
         measured = yield from together([laplace(mode, space) for mode in findings.modes])
         for new, old in zip(measured, findings.modes, strict=True):
@@ -147,39 +162,29 @@ def measure_noise(pool: Pool, findings: Findings, x: np.ndarray) -> Asks[None]:
 
 
 def _by_population(
-    restarts: Restarts, drawn: np.ndarray, effort: float, smooth: bool
+    pool: Pool,
+    space: Space,
+    findings: Findings,
+    rng: np.random.Generator,
+    effort: float,
+    given: np.ndarray,
 ) -> Asks[None]:
-    """Temper from the prior, or with no `effort` from around the start, and find the modes."""
-    pool, space, findings, rng = restarts.pool, restarts.space, restarts.findings, restarts.rng
+    """Temper from the prior, or with no `effort` from around the start. Its clusters are modes."""
     pool.stage = Stage.TEMPERING
-    count = PARTICLES if smooth else min(PARTICLES_PER_COORDINATE * (space.size + 2), PARTICLES)
-    count = int(count * max(effort, 0.3))
+    count = int(min(PARTICLES_PER_COORDINATE * (space.size + 2), MOST_PARTICLES) * max(effort, 0.3))
     if not effort:
         space = space.around(pool.x[pool.logp.argmax()].copy(), rng)
-    first = pool.count
-    yield space.draw(max(count - len(drawn), 0))
-    rows = np.append(drawn, np.arange(first, pool.count))
-    findings.screened += (pool.count - first) * (effort > 0)
+    # Where nearly all of the prior is impossible, the points so far may be the only possible ones.
+    possible, first = np.flatnonzero(pool.logp > -np.inf), pool.count
+    logp = yield space.draw_from_reference(rng, count)
+    findings.screened += count * (effort > 0)
+    rows = np.append(given, np.arange(first, pool.count))
+    if np.sum(logp > -np.inf) < LEAST_POSSIBLE:
+        rows = np.union1d(rows, possible)
     rows = yield from temper(pool, space, rng, rows, count)
-    x, logp = pool.x[rows], pool.logp[rows]
-    if not smooth:
-        findings.modes = []
-        yield from measure_noise(pool, findings, x[rng.integers(len(x))])
-    elif findings.reason == Reason.MANY_OPTIMA:
-        still_finding = yield from restarts.restart_from_population(np.unique(rows), effort)
-        findings.caveats |= Caveat.ENDLESS_MODES * still_finding
-
-    # Optima stand for the particles near them, and for narrow modes that every particle missed.
-    optima = findings.modes
-    rest = ~np.any([np.zeros(len(x), bool), *(mode.explains(x, logp) for mode in optima)], axis=0)
-    if optima and rest.mean() < MOST_UNEXPLAINED:
-        return
-    findings.masses = None
-    masses = findings.mode_masses * max(1 - rest.mean(), MOST_UNEXPLAINED)
-    groups = [rows[rest][group] for group in clusters_of(x[rest], space.prior)]
-    clusters = [mode_of(pool, group, space) for group in groups]
-    for cluster in clusters:  # one around an optimum is that mode's tail
-        cluster.ridge = next((o.ridge or o for o in optima if o.is_near(cluster.x)), None)
-    findings.modes = optima + clusters
-    masses = np.append(masses, [len(group) / count for group in groups])
-    findings.masses, findings.population = masses / masses.sum(), rows
+    findings.modes = []
+    yield from measure_noise(pool, findings, pool.x[rng.choice(rows)].copy())
+    groups = [rows[group] for group in clusters_of(pool.x[rows], space.prior)]
+    findings.modes = [mode_of(pool, group, space) for group in groups]
+    findings.masses = np.array([len(group) for group in groups]) / sum(map(len, groups))
+    findings.population = rows

@@ -11,9 +11,7 @@ from pymc_rb.stored.report import Stage
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import important
 from pymc_rb.warmup.pool import Asks, Pool
-from pymc_rb.warmup.search.candidates import Candidates
 from pymc_rb.warmup.search.clusters import clusters_of, mode_of
-from pymc_rb.warmup.search.restarts import Restarts
 from pymc_rb.warmup.space import Space
 
 POINTS_PER_PARAMETER, LEAST_POINTS = 2.2, 60  # of each mode, to be evaluated again
@@ -22,11 +20,10 @@ MOST_SHIFT, MOST_NARROWING = 3.0, 3.0  # in earlier sds; learning follows less t
 
 
 class Earlier(NamedTuple):
-    """An earlier result's draws, their log densities then or NaN, and if its search fell short."""
+    """An earlier result's draws, and their log densities then or NaN."""
 
     x: np.ndarray
     logp: np.ndarray
-    lacks_modes: bool
 
 
 def revisit(
@@ -35,9 +32,8 @@ def revisit(
     findings: Findings,
     rng: np.random.Generator,
     earlier: Earlier,
-    looks_around: bool,
 ) -> Asks[bool]:
-    """Put the earlier modes in `findings`. Return whether they do, in place of a search."""
+    """Put the earlier modes in `findings`. Return whether they still fit the density."""
     if len(earlier.x) < LEAST_POINTS:
         return False
     pool.stage, groups, predicted = Stage.SCREENING, [], []
@@ -54,11 +50,7 @@ def revisit(
     findings.modes, particles = modes, [np.asarray(mode.particles) for mode in modes]
     if any(_has_moved(pool.x[rows], pool.logp[rows]) for rows in particles):
         return False
-    if looks_around:
-        restarts = Restarts(pool, space, findings, rng, Candidates(space), list(modes))
-        if (yield from restarts.glance()):
-            return False
-    findings.modes, masses = modes, log_softmax(np.array([mode.log_mass for mode in modes]))
+    masses = log_softmax(np.array([mode.log_mass for mode in modes]))
     shares = [np.full(len(r), m - np.log(len(r))) for r, m in zip(particles, masses, strict=True)]
     findings.starts = np.concatenate(particles), np.concatenate(shares)
     findings.predicted = np.concatenate(predicted)

@@ -103,13 +103,13 @@ def test_an_executor_that_is_shut_down_ends_the_run_with_its_draws():
     executor = ThreadPoolExecutor(1)
 
     def shut_down():
-        while len(CALLS) < 1500:
+        while len(CALLS) < 600:  # later, so quick a function is no longer sent there
             time.sleep(0.01)
         executor.shutdown(wait=False, cancel_futures=True)
 
     threading.Thread(target=shut_down, daemon=True).start()
     with pytest.raises(rb.ChainError) as caught:
-        drive(function_model(bowl), 10**6, tune=0, chains=3, executor=executor)
+        drive(function_model(bowl), 10**4, tune=0, chains=3, executor=executor)
     assert sorted(caught.value.errors) == [0, 1, 2]
     kept = caught.value.idata["posterior"]
     whole = drive(function_model(bowl), kept.sizes["draw"], tune=0, chains=3)

@@ -51,6 +51,6 @@ def test_a_breakdown_that_ends_learning_is_reported(monkeypatch):
     def broken(*_):
         raise FitFailed
 
-    assert not reports_of(drive(normal_model(2), 10, chains=1))[0].limits
+    assert not reports_of(drive(normal_model(2), 10, chains=1))[0].caveats
     monkeypatch.setattr(adaptive_importance.AdaptiveImportance, "_weigh_maps", broken)
     assert reports_of(drive(normal_model(2), 10, chains=1))[0].caveats & Caveat.UNSETTLED

@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 from helpers import answered, normal_mixture, parabola, space_of
 
-from pymc_rb.stored.report import Reason
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, labels_of
 from pymc_rb.warmup.pool import Pool
 from pymc_rb.warmup.search.candidates import Candidates, variations
 from pymc_rb.warmup.search.quasi_newton import ascend
 from pymc_rb.warmup.search.restarts import Restarts
-from pymc_rb.warmup.search.stages import search_again
 
 
 class Search(Restarts):
@@ -83,34 +81,60 @@ def test_a_second_mode_lengthens_the_search():
 def test_a_rough_plateau_is_searched_as_long_as_two_modes_are():
     search = Search(normal_mixture([[1, 1]], [0.5], [1]), 2)
     search.to_the_end()
-    assert search._verdict(1.0, search.pool.count) is Reason.NONE
+    assert search._is_done(1.0, search.pool.count)
     search.findings.minor_optima = search.optima * search.begun
-    assert search._verdict(1.0, search.pool.count) is None
+    assert not search._is_done(1.0, 0)
 
 
 def test_the_search_outlasts_its_budget_while_most_restarts_end_at_new_optima():
     search = Search(normal_mixture([[-4], [0], [4]], [0.1] * 3, [1] * 3), 1)
     search.restart_at(*[[-4.2], [0.2], [4.2]] * 2)
     search.pool.add(np.zeros((5000, 1)), np.zeros(5000))
-    assert search._verdict(1.0, 0) is None
+    search.findings.restarts = search.begun
+    assert not search._is_done(1.0, 0)
     search.restart_at(*[[-4.2], [0.2], [4.2]] * 2)
-    assert search._verdict(1.0, 0) is Reason.NONE
+    assert search._is_done(1.0, 0)
 
 
-def test_many_poor_optima_are_soon_left_to_a_population():
-    search = Search(lambda x: (10 * np.cos(2 * np.pi * x) - 2 * x**2).sum(axis=-1), 4)
-    assert search.to_the_end() is Reason.MANY_OPTIMA
-    assert search.pool.count < 5000
+def test_the_top_is_found_among_thousands_of_poor_optima():
+    search = Search(lambda x: (10 * np.cos(2 * np.pi * x) - 6 * x**2).sum(axis=-1), 4)
+    search.to_the_end()
+    assert search.has_mode_at([0, 0, 0, 0])
+    assert search.pool.count < 30_000
 
 
-def test_a_population_leads_to_optima_and_a_scan_to_an_alias_that_it_missed():
-    first, second, alias = [2, 2, 2], [-3, -1, -2], [2, 6, 2]
-    density = normal_mixture([first, first, second, alias], [3, 0.02, 0.5, 0.02], [1e-3, 2, 1, 1])
-    search = Search(density, 3)
-    search.pool.add(x := np.array([first], float), search.density(x))
-    search.run(search_again(search.pool, search.space, search.findings, search.rng, 1.0))
-    assert all(search.has_mode_at(x) for x in (first, second, alias))
-    assert all(mode.particles is None for mode in search.findings.modes)
+def test_a_draw_in_a_gaussian_basin_costs_one_call_once_a_surface_fits():
+    density = normal_mixture([[0, 0, 0], [14, 0, 0]], [1, 0.5], [1, 1])
+    search = Search(density, 3).restart_at([0.1, 0, 0])
+    for x in search.space.draw(100), np.vstack([[15, 1, 0], search.space.draw(1000)]):
+        before = search.pool.count
+        search.candidates.add(x, density(x), True)
+        search.run(search.candidates.screen(search.optima))
+    assert search.pool.count - before < 100
+    assert not search.candidates.explained[100]
+
+
+def test_a_component_that_is_switched_off_is_switched_on():
+    """x[0] is the height of a bump whose place is x[1]. At a height of 0 the place has no slope."""
+
+    def density(x):
+        fit = np.exp(-np.square(x[..., 1] - 17) / 0.5)
+        return 60 * np.tanh(x[..., 0] + 0.05) * fit - 40 * x[..., 0] ** 2 - (x[..., 1] / 5) ** 2 / 2
+
+    search = Search(density, 2)
+    search.space.prior.log_density = lambda x: -np.square(x / 5).sum(axis=-1) / 2
+    search.restart_at([0.1, 0.0])
+    assert search.findings.modes[0].logp < 1
+    search.run(search.scan_the_best(1.0))
+    assert search.findings.modes[0].x[1] == pytest.approx(17, abs=0.3)
+
+
+def test_a_mode_with_two_components_swapped_is_added():
+    top, swapped = [1, 7, -3, 2], [7, 1, 2, -3]
+    search = Search(normal_mixture([top, swapped], [0.01, 0.01], [1, 1]), 4)
+    search.space.prior.exchanges = [np.array([1, 0, 3, 2])]
+    search.restart_at(top).run(search._exchange())
+    assert search.has_mode_at(swapped)
 
 
 def test_a_restart_on_the_slope_of_a_known_optimum_is_dropped():

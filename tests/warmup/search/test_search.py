@@ -5,7 +5,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import (
-    answered,
     assert_close,
     assert_means,
     drive,
@@ -22,9 +21,8 @@ from pymc_rb.model.block import Block
 from pymc_rb.model.prior import ModelPrior
 from pymc_rb.stored.report import Reason, Stage
 from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pipeline import Pipeline, Warmup
-from pymc_rb.warmup.search.candidates import peaks_along_axes
-from pymc_rb.warmup.space import Space
+from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.replay import Warmup
 
 
 def test_real_modes_are_weighed_by_their_mass_and_not_their_height():
@@ -47,17 +45,6 @@ def test_a_narrow_mode_whose_basin_also_slopes_towards_a_known_one_is_found():
         squares = ((pm.Uniform("x", -9, 9, shape=8) - centres) ** 2).sum(axis=1) / (2 * sds**2)
         pm.Potential("fit", pt.logsumexp(-8 * np.log(sds) - squares))
     assert [report.modes for report in reports_of(drive(model, 10, tune=1000))] == [4] * 4
-
-
-def test_an_alias_is_found_by_scanning_the_axes():
-    def density(x):
-        return np.logaddexp(*(-np.sum((x - [at, 1]) ** 2, axis=-1) / 2e-4 for at in (0.3, 4.0)))
-
-    rng, mode = np.random.default_rng(0), Mode(np.array([0.3, 1]), 0.0, 0.01 * np.eye(2))
-    prior = ModelPrior(Block(m := normal_model(2, 5), m.value_vars, m.initial_point()), False)
-    space = Space.of(prior, rng, np.zeros(2), np.ones(2))
-    ((peak, _),) = answered(peaks_along_axes(mode, space, rng, 1.0), density)
-    np.testing.assert_allclose(peak, [4, 1], atol=0.03)
 
 
 def test_twenty_modes_are_all_found():
@@ -183,7 +170,7 @@ def test_one_good_period_is_found_among_hundreds():
     grid = np.linspace(0, 6, 200_001)
     truth = np.average(grid, weights=np.exp(log_likelihood(grid)))
     idata = drive(model, 500, tune=1000, chains=1)
-    assert reports_of(idata)[0].reason == Reason.MANY_OPTIMA
+    assert not reports_of(idata)[0].calls[Stage.TEMPERING]
     assert_means(idata, "frequency", truth, 1e-3, ["auto"])
 
 
@@ -208,23 +195,44 @@ def test_data_lead_far_beyond_the_prior():
     assert_means(idata, "x", 30 / 1.001, 1e-3, ["auto"])
 
 
-def test_a_high_point_that_learning_comes_upon_starts_the_search_again():
+def test_a_high_point_that_learning_comes_upon_starts_the_search_again(monkeypatch):
     """The search is made to end at a low peak, beside one that is far higher."""
 
     def density(x):
         return np.logaddexp(-(x**2).sum(axis=1) / 2, 200 - ((x - 5) ** 2).sum(axis=1) / 0.18)
 
-    class Blind(Pipeline):
-        def _find(self, pool, space, findings, rng):
-            findings.modes, findings.screened = [Mode(np.zeros(2), 0.0, np.eye(2))], 128
-            yield from ()
+    def blind(pool, space, findings, *_):
+        findings.modes, findings.screened = [Mode(np.zeros(2), 0.0, np.eye(2))], 128
+        yield from ()
 
+    monkeypatch.setattr("pymc_rb.warmup.search.stages.search", blind)
     model = normal_model(2)
     prior = ModelPrior(Block(model, model.value_vars, model.initial_point()), False)
-    pipeline = Blind(prior, np.ones(2), 1.0, True)
+    pipeline = Pipeline(prior, np.ones(2), 1.0, True)
     warmup = Warmup(1, np.zeros((1, 2)), density(np.zeros((1, 2))))
     warmup.resume(pipeline)
     while warmup.request is not None:
         warmup.advance(lambda x, tolerant: density(x))
     assert warmup.findings.reason == Reason.MANY_OPTIMA
     np.testing.assert_allclose(warmup.findings.modes[0].x, 5, atol=0.1)
+
+
+def test_a_period_in_a_corner_of_its_prior_is_found():
+    t = np.random.default_rng(3).uniform(0, 12, 25)
+    y = 2 * np.cos(2 * np.pi * t / 2.1 + 2) + 0.7 * np.random.default_rng(4).normal(size=25)
+    with pm.Model() as model:
+        period, phase = pm.Uniform("period", 0.5, 500), pm.VonMises("phase", 0, 1e-6)
+        wave = pm.HalfNormal("height", 3) * pt.cos(2 * np.pi * t / period + phase)
+        pm.Normal("y", wave, 0.7, observed=y)
+    for seed in range(3):
+        idata = drive(model, None, ess=400, tune=None, random_seed=seed)
+        assert abs(idata["posterior"]["period"] - 2.1).max() < 0.2  # its sd is 0.02
+
+
+def test_only_an_interval_with_two_ends_counts_as_log_odds():
+    with pm.Model() as model:
+        pm.TruncatedNormal("above", lower=0)
+        pm.TruncatedNormal("below", upper=0)
+        pm.TruncatedNormal("between", lower=0, upper=1)
+    prior = ModelPrior(Block(model, model.value_vars, model.initial_point()), False)
+    assert prior.saturates.tolist() == [False, False, True]

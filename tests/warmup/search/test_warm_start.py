@@ -40,14 +40,14 @@ def earlier():
 
 def test_another_prior_takes_a_fraction_of_the_warm_up_also_from_a_file(earlier, tmp_path):
     earlier.to_netcdf(path := str(tmp_path / "fit"))
-    idata = to_target(model_of(3.0), warm_start=az.from_netcdf(path))
+    idata = to_target(model_of(3.0), warm_start=az.from_netcdf(path), explore=False)
     assert_means(idata, "x", 28 / 26, 0.015)
     assert sum(reports_of(idata)[0].calls) < sum(reports_of(earlier)[0].calls) / 2
-    assert "The modes are warm_start's" in rb.summary(idata).attrs["warmup"]
+    assert "warm_start's draws still fitted" in rb.summary(idata).attrs["warmup"]
 
 
 def test_under_pm_sample(earlier):
-    idata = run(model_of(3.0), 500, warm_start=earlier)
+    idata = run(model_of(3.0), 500, warm_start=earlier, explore=False)
     assert_means(idata, "x", 28 / 26, 0.015)
     assert calls_of(idata) < 5000
 

@@ -1,0 +1,152 @@
+"""Running a warm-up a batch at a time, and restoring it from the points that it has paid for.
+
+Warm-up is a function of its seed and of the log densities that it is sent. So its state is just its
+pool of points, and it is restored by sending it those again.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_rb.model.block import Limits
+from pymc_rb.numerics.angles import turned
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.stored.report import Caveat, Report, Stage
+from pymc_rb.warmup.modes import labels_of
+from pymc_rb.warmup.pipeline import Course, Pipeline
+from pymc_rb.warmup.pool import Asks, rounded_logp
+
+Evaluate = Callable[[np.ndarray, bool], np.ndarray]
+"""From points, and whether to put up with exceptions, to log densities: NaN where it raised."""
+
+
+class Warmup:
+    """One run of a pipeline. A copy or a saved one holds only `arrays`, until it is next used."""
+
+    def __init__(
+        self,
+        seed: int,
+        x: np.ndarray,
+        logp: np.ndarray,
+        caveats: int = 0,
+        spare: np.ndarray | None = None,
+        returns: Sequence[Sequence[Any]] = (),
+    ) -> None:
+        """`x` and `logp` hold the start, and after it any points that this run has paid for.
+
+        Rows of `spare` hold a point and its log density, paid for by a run that went another way.
+        Each of `returns` holds the draws that chains went back with, and the calls allowed for it.
+        """
+        self._returns, self._returns_begun = list(returns), 0
+        self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
+        self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
+        self._stages: Asks[None] | None = None
+        self.request: np.ndarray | None = None  # the next batch, or None at the end
+
+    def note(self, caveat: Caveat) -> None:
+        """Add to the caveats in its report."""
+        self._caveats |= caveat
+
+    def arrays(self) -> dict[str, Any]:
+        """Return the arguments that make it again."""
+        x, logp = self._paid if self._stages is None else (self.pool.asked, self.pool.exact_logp)
+        spare = np.reshape(list(self._spare.values()), (-1, x.shape[1] + 1))
+        return {
+            "seed": self.seed,
+            "x": x,
+            "logp": logp,
+            "caveats": int(self._caveats),
+            "spare": spare,
+            "returns": list(self._returns),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Warmup, tuple(self.arrays().values())
+
+    def resume(self, pipeline: Pipeline, changed: bool = False) -> None:
+        """Bring the stages as far as the points paid for take them. `pipeline` may have changed."""
+        if self._stages is not None:
+            return
+        (x, logp), self._returns_begun = self._paid, 0
+        self._course = Course(pipeline, x[0], logp[0], self.seed)
+        self.pool, self.findings = self._course.pool, self._course.findings
+        stages = self._send(self._course.begin(), None)
+        while self.request is not None:
+            rows = slice(self.pool.count, self.pool.count + len(self.request))
+            if rows.stop > len(x) or not np.allclose(self.request, x[rows], 1e-9, 0):
+                break
+            stages = self._take(stages, logp[rows])
+        if len(rest := np.column_stack([x, logp])[self.pool.count :]):
+            # Another release or processor may ask for other points, and must pay for those.
+            if not changed:
+                self._caveats |= Caveat.RESTARTED
+            self._spare |= {row[:-1].tobytes(): row for row in rest}
+        self._stages, self._paid = stages, (x[:0], logp[:0])
+
+    @property
+    def highest(self) -> float:
+        """The highest log density that it has seen."""
+        return float(np.max(self._paid[1] if self._stages is None else self.pool.exact_logp))
+
+    @property
+    def times_back(self) -> int:
+        """How often chains have come back to it."""
+        return len(self._returns)
+
+    def go_back(self, x: np.ndarray, logp: np.ndarray, calls: float) -> None:
+        """Go on after its end, from some draws of the chains. Those need no call."""
+        assert self._stages is not None
+        paid = np.column_stack([turned(x, self.pool.turn), logp])
+        self._spare |= {row[:-1].tobytes(): row for row in paid}
+        self._returns.append([x, calls])
+        if self.request is None:
+            self._stages = self._send(self._stages, None)
+
+    def advance(self, evaluate: Evaluate) -> int:
+        """Evaluate the next batch, and return its size."""
+        assert self._stages is not None and self.request is not None
+        spare = [self._spare.pop(x.tobytes(), None) for x in self.request]
+        logp = np.array([np.nan if row is None else row[-1] for row in spare])
+        # The user did not ask to go where the search goes, but sampling goes where learning does.
+        new, tolerant = np.isnan(logp), self.pool.stage != Stage.LEARNING
+        logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant)
+        if np.isnan(logp).any():
+            self._caveats |= Caveat.ERRORS
+        try:
+            self._stages = self._take(self._stages, np.where(np.isnan(logp), -np.inf, logp))
+        except BaseException:  # such as an interrupt, which a generator does not survive
+            self._paid, self._stages = (self.pool.asked, self.pool.exact_logp), None
+            raise
+        return len(logp)
+
+    def report(self, limits: Limits) -> Report:
+        """Return the report so far."""
+        found = self.findings
+        masses = np.sort(np.bincount(labels_of(found.modes), found.mode_masses))[::-1]
+        calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
+        masses = masses[masses > 0]
+        counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
+        return Report(
+            self.seed, found.caveats | self._caveats, found.reason, *counts, tuple(masses)
+        )
+
+    def _take(self, stages: Asks[None], logp: np.ndarray) -> Asks[None]:
+        assert self.request is not None
+        self.pool.add(self.request, logp)
+        return self._send(stages, rounded_logp(logp))
+
+    def _send(self, stages: Asks[None], logp: Any) -> Asks[None]:
+        """Get the next request, and return the stages that made it."""
+        with one_thread(), np.errstate(all="ignore"):
+            try:
+                self.request = stages.send(logp)
+                while not len(self.request):
+                    self.request = stages.send(np.zeros(0))
+                return stages
+            except StopIteration:
+                self.request = None
+        if self._returns_begun == len(self._returns):
+            return stages
+        self._returns_begun += 1
+        return self._send(self._course.go_back(*self._returns[self._returns_begun - 1]), None)

@@ -1,0 +1,195 @@
+"""Looking along each coordinate through the best optimum, for what restarts seldom reach.
+
+Two kinds of optimum draw in nearly every ascent, though there are far higher ones.
+
+- **A component is switched off**, such as a planet of no mass or an unused state. The likelihood is
+  then *flat* in its other coordinates. They are redrawn together, and widely.
+- **An alias.** Along a period, the likelihood has more peaks than any restarts could try. Such a
+  *rugged* coordinate is scanned over its whole prior. A peak shows only if the phase is about right
+  too, so its *partners* are redrawn at each point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from pymc_rb.warmup.modes import Mode, Start
+from pymc_rb.warmup.pool import Asks, together
+from pymc_rb.warmup.space import Space
+
+# A profile starts with the first number of points, and goes on to the next while that may show
+# more peaks. Where the likelihood barely depends on a coordinate, a corner may hide some.
+PROFILE_POINTS, WEAK_LOSS = (16, 64, 256), 5.0
+MANY_PEAKS = 5  # from which a coordinate is rugged
+FLAT = 1.0  # the most that the log likelihood changes along a flat coordinate
+WIDE_DRAWS, WIDE_STARTS = 60, 4  # each start is the best of so many draws
+WIDTHS, MOST_REACH = (1.5, 3.5), 1.4  # times the prior's, and times its plausible range
+# A partner is tried at so many points, and loses at most this share of what it does at the mode.
+PARTNER_TRIALS, PARTNER_LOSS = 12, 0.5
+PARTNER_CHANCE, EASED_CHANCE = 0.3, 0.3  # of being redrawn, or eased, at each point of a scan
+PEAK_REACH = 5.0  # in points of a profile: how far from its peaks a scan stays dense
+SMOOTH_SHARE = 0.2  # the weight of an even scan, beside that of one which follows the peaks
+
+
+class Profile(NamedTuple):
+    """The log density along one coordinate through a mode, at points that cover its prior."""
+
+    points: np.ndarray
+    logp: np.ndarray
+    peaks: np.ndarray  # their rows
+    loss: np.ndarray  # of log likelihood, beside the mode's
+    is_resolved: bool  # whether more points would show no more peaks
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the likelihood hardly changes, wherever it is possible."""
+        possible = self.loss[np.isfinite(self.loss)]
+        return len(possible) > 2 and bool(np.quantile(np.abs(possible), 0.75) < FLAT)
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether it has more peaks than restarts would find."""
+        return len(self.peaks) >= MANY_PEAKS
+
+    @property
+    def typical_loss(self) -> float:
+        """What a value from the prior loses."""
+        return float(np.median(self.loss))
+
+
+def profiles_through(
+    mode: Mode, rugged: set[int], space: Space, rng: np.random.Generator
+) -> Asks[list[Profile]]:
+    """Return one for each coordinate. Those known to be `rugged` start with more points."""
+    return (
+        yield from together([_profile(mode, j, j in rugged, space, rng) for j in range(space.size)])
+    )
+
+
+def _profile(
+    mode: Mode, column: int, was_rugged: bool, space: Space, rng: np.random.Generator
+) -> Asks[Profile]:
+    peaks_before = 0
+    for count in PROFILE_POINTS[1:] if was_rugged else PROFILE_POINTS:
+        points = np.tile(mode.x, (count, 1))
+        points[:, column] = np.sort(space.across(column, count, rng))
+        logp = yield points
+        at_mode, *values = _log_likelihoods(
+            np.vstack([mode.x, points]), np.append(mode.logp, logp), space
+        )
+        loss = at_mode - np.array(values)
+        peaks = signal.find_peaks(-np.minimum(loss, 1e300), prominence=FLAT / 2)[0]
+        profile = Profile(points, logp, peaks, loss, len(peaks) <= max(1.5 * peaks_before, 1))
+        is_weak = not profile.is_flat and profile.typical_loss < WEAK_LOSS
+        may_hide_peaks = is_weak and (count == PROFILE_POINTS[0] or len(peaks) > 1)
+        if space.prior.circular[column]:  # whose peaks are only those of its partners
+            return profile._replace(peaks=peaks[:1], is_resolved=True)
+        if profile.is_resolved and not may_hide_peaks:
+            break
+        peaks_before = len(peaks)
+    return profile
+
+
+def _log_likelihoods(points: np.ndarray, logp: np.ndarray, space: Space) -> np.ndarray:
+    log_prior = space.prior.log_density(points)
+    values = logp - (space.logpdf(points) if log_prior is None else log_prior)
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def other_peaks(profiles: list[Profile], mode: Mode) -> list[Start]:
+    """Return the peaks of the profiles that are not the mode's own, the highest first."""
+    starts: list[Start] = []
+    for column, own in enumerate(profiles):
+        beside = np.searchsorted(own.points[:, column], mode.x[column])
+        rows = own.peaks[(own.peaks != beside) & (own.peaks != beside - 1)]
+        starts += zip(own.points[rows], own.logp[rows].tolist(), strict=True)
+    return sorted(starts, key=lambda start: -start[1])
+
+
+def switched_on(
+    mode: Mode, flat: np.ndarray, space: Space, rng: np.random.Generator
+) -> Asks[list[Start]]:
+    """Return high points that have the `flat` coordinates drawn more widely than by the prior."""
+    count, centre = WIDE_STARTS * WIDE_DRAWS, space.centre
+    steps = rng.uniform(*WIDTHS, (count, space.size)) * (space.draw(count) - centre)
+    steps = np.clip(steps, MOST_REACH * (space.low - centre), MOST_REACH * (space.high - centre))
+    points = space.wrapped(np.where(flat, centre + steps, mode.x))
+    logp = yield points
+    groups = _log_likelihoods(points, logp, space).reshape(WIDE_STARTS, WIDE_DRAWS)
+    best = groups.argmax(axis=1) + WIDE_DRAWS * np.arange(WIDE_STARTS)
+    return [(points[row], float(logp[row])) for row in best if logp[row] > -np.inf]
+
+
+def pulled_in(mode: Mode, space: Space, rng: np.random.Generator) -> Asks[list[Start]]:
+    """Return a high point with those coordinates redrawn that are far out in their prior.
+
+    An extreme value is another way to switch a component off, as a width near 0 does. Its height
+    is then arbitrary too, so each trial also redraws one other coordinate.
+    """
+    is_far_out = (mode.x < space.low) | (mode.x > space.high)
+    if not is_far_out.any():
+        return []
+    one_other = np.eye(space.size, dtype=bool)[rng.integers(space.size, size=WIDE_DRAWS)]
+    points = np.where(is_far_out | one_other, space.draw(WIDE_DRAWS), mode.x)
+    logp = yield points
+    return [(points[logp.argmax()], float(logp.max()))] if logp.max() > -np.inf else []
+
+
+class Partners(NamedTuple):
+    """The chance with which a scan redraws each coordinate, and a second point to scan through."""
+
+    chances: np.ndarray
+    eased: np.ndarray
+
+
+def partners_of(
+    mode: Mode, column: int, profiles: list[Profile], space: Space, rng: np.random.Generator
+) -> Asks[Partners]:
+    """Redraw each other coordinate at a few points where this one is wrong.
+
+    Once a period is wrong, its phase no longer matters, though another component's still does. Its
+    amplitude then does better if it is small, and a weak signal can show only at such a value.
+    """
+    own, size = profiles[column], space.size
+    rows = rng.choice(own.peaks, PARTNER_TRIALS) + rng.integers(-1, 2, PARTNER_TRIALS)
+    rows = np.where(own.logp[rows] > -np.inf, rows, own.peaks[0])
+    drawn = space.draw(PARTNER_TRIALS)
+    points = np.where(np.eye(size, dtype=bool), drawn[:, None], own.points[rows, None])
+    change = own.logp[rows, None] - (yield points.reshape(-1, size)).reshape(-1, size)
+    at_the_mode = np.array([profile.typical_loss for profile in profiles])
+    is_partner = (
+        np.median(change, axis=0)
+        < PARTNER_LOSS * np.minimum(at_the_mode, np.max(own.loss[rows])) + FLAT
+    )
+    chances = is_partner * np.where(space.prior.circular, 1.0, PARTNER_CHANCE)
+    gains = ~is_partner & ~space.prior.circular & (change.min(axis=0) < -FLAT)
+    return Partners(chances, np.where(gains, drawn[change.argmin(axis=0), range(size)], mode.x))
+
+
+def scan(
+    mode: Mode,
+    column: int,
+    profile: Profile,
+    partners: Partners,
+    count: int,
+    space: Space,
+    rng: np.random.Generator,
+) -> Asks[list[Start]]:
+    """Return points across a coordinate's prior, with partners redrawn, the highest first."""
+    through = np.where(rng.random((count, space.size)) < EASED_CHANCE, partners.eased, mode.x)
+    points = np.where(rng.random(through.shape) < partners.chances, space.draw(count), through)
+    points[:, column] = _where_rugged(profile.points[:, column], profile.peaks, count, rng)
+    logp = yield points
+    return [(points[row], float(logp[row])) for row in np.argsort(-logp, kind="stable")]
+
+
+def _where_rugged(
+    grid: np.ndarray, peaks: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return values along a grid, in any order. They lie densest where its peaks do."""
+    is_peak = np.isin(np.arange(len(grid)), peaks)
+    density = ndimage.gaussian_filter1d(is_peak.astype(float), PEAK_REACH)
+    levels = np.cumsum(density + SMOOTH_SHARE * density.mean())
+    shares = (rng.permutation(count) + rng.random()) / count
+    return np.interp(levels[0] + shares * (levels[-1] - levels[0]), levels, grid)
