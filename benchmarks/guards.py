@@ -1,6 +1,6 @@
 """What each guard is worth: the same runs with and without it, on a target that needs it.
 
-Prints the tables of docs/development.md.
+Prints the tables of docs/development.md. Name guards to run only those.
 """
 
 import argparse
@@ -13,10 +13,9 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-import rugged
 import targets
 from accuracy import CASES, Case, scores
-from scipy import special, stats
+from scipy import stats
 from tables import print_table, rounded
 
 import pymc_rb as rb
@@ -69,23 +68,11 @@ def ripples(idata, truth):
     return np.array([result["estimate"], result["mcse"]])
 
 
-def rastrigin():
-    """A peak at every whole number, and a few that hold nearly all of the mass."""
-    grid, rng = np.linspace(-5, 5, 100_001), np.random.default_rng(0)
-
-    def log_likelihood(x):
-        return 10 * np.cos(2 * np.pi * x) - 2 * x**2
-
-    draws = rng.choice(grid, (rugged.DRAWS, 4), p=special.softmax(log_likelihood(grid)))
-    return rugged.in_cube(5, lambda x: log_likelihood(x).sum(), draws)
-
-
 NARROW, MISSED = "nine narrow modes (5)", "normal (1), tails missed"
 TARGETS = CASES | {
     "normal (1)": Case(partial(targets.normal, 1), 1000, chains=1),
     MISSED: Case(partial(targets.normal, 1), chains=2),
     "normal (8), 400 draws": Case(partial(targets.normal, 8), 400),
-    "Rastrigin (4)": Case(rastrigin, 1000),
     NARROW: replace(CASES[NARROW], draws=400),
 }
 STEPS = {
@@ -103,107 +90,108 @@ class Trial(NamedTuple):
     target: str
     step: str = "default"
     judged: object = means_and_tails
+    runs: int = 100
 
 
-SHORT = "log-gamma (2), one chain of 500"
-SCATTERED, RIDGE, RIDGES = "four scattered modes (8)", "thin curved ridge (2)", "rotated ridges (8)"
+SHORT, SHORT_WALK = "log-gamma (2), one chain of 500", "normal (8), 400 draws"
+RIDGE, RIDGES = "thin curved ridge (2)", "rotated ridges (8)"
 OF_ESTIMATES = [
-    Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances),
-    Trial("independent.importance.TRUNCATION", 1e100, MISSED, judged=variances),
-    Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)"),
-    Trial("independent.importance.Importance.unsupported", nowhere, RIDGES),
-    Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW),
-    Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT),
-    Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)"),
-    Trial("calibration.weights.STRENGTHS_TRIED", 1, RIDGE),
+    Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances, 300),
+    Trial("independent.importance.TRUNCATION", 1e100, MISSED, judged=variances, runs=24),
+    Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)", runs=12),
+    Trial("independent.importance.Importance.unsupported", nowhere, RIDGE, runs=60),
+    Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW, runs=12),
+    Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT, runs=150),
+    Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)", runs=24),
+    Trial("calibration.weights.STRENGTHS_TRIED", 1, RIDGE, runs=60),
     Trial("calibration.weights.jackknife_error", lambda estimates: 0.0, "Cauchy (2)", "walk"),
     Trial("walk.regression.EXCURSION_FACTOR", 0.0, "Student t4 (2)", "walk", variances),
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),
-    Trial(
-        "calibration.weights.MAX_WEIGHT_VARIANCE", np.inf, "normal (8), 400 draws", "walk", ripples
-    ),
+    Trial("calibration.weights.MAX_WEIGHT_VARIANCE", np.inf, SHORT_WALK, "walk", ripples),
 ]
 OF_WARMUP = [
-    ("warmup.search.candidates.LEAST_GAUSSIAN", np.inf, SCATTERED),
-    ("warmup.search.restarts.MOST_MULTIPLE", 1.0, SCATTERED),
-    ("warmup.search.restarts.MOST_POOR", np.inf, "Rastrigin (4)"),
-    ("warmup.search.restarts.peaks_along_axes", stage_with([]), "aliases (3)"),
-    ("warmup.search.restarts.rises_to", stage_with(False), RIDGES),
-    ("warmup.search.restarts.on_one_ridge", stage_with(False), RIDGE),
-    ("warmup.search.restarts.check_shape", stage_with(None), RIDGE),
-    ("approximation.map_start.MOST_PRODUCTS", 0, RIDGE),
-    ("approximation.map_fit.MOST_TURNS", 0, RIDGES),
-    ("warmup.learning.adaptive_importance.MERGE_ROUNDS", (), RIDGE),
-    (
-        "warmup.learning.adaptive_importance.add_if_better",
-        lambda q, *_: q,
-        "eight schools, centred (10)",
-    ),
+    Trial("warmup.search.restarts.rises_to", stage_with(False), RIDGES, runs=8),
+    Trial("warmup.search.restarts.on_one_ridge", stage_with(False), RIDGE, runs=24),
+    Trial("warmup.search.restarts.check_shape", stage_with(None), RIDGE, runs=24),
+    Trial("approximation.map_start.MOST_PRODUCTS", 0, RIDGE, runs=24),
+    Trial("approximation.map_fit.MOST_TURNS", 0, RIDGES, runs=8),
+    Trial("warmup.learning.adaptive_importance.MERGE_ROUNDS", (), RIDGE, runs=24),
 ]
 
 
-def sampled(name, runs, chains, step="default"):
+def sampled(name, runs, step="default", **goal):
     case = TARGETS[name]
     model, truth = case.target()
     step = rb.RBMetropolis(model=model, **STEPS[step])
-    call = {"step": step, "model": model, "chains": min(case.chains, chains), "cores": 1}
-    draws = min(case.draws, 1500)
-    return [rb.sample(draws, random_seed=seed, quiet=True, **call) for seed in range(runs)], truth
+    call = {"step": step, "model": model, "cores": 1, "quiet": True}
+    goal = goal or {"draws": min(case.draws, 1500), "chains": min(case.chains, 2)}
+    return [rb.sample(random_seed=seed, **goal, **call) for seed in range(runs)], truth
 
 
-def estimate_rows(runs):
+def ratio_of(without, usual):
+    """Return the geometric mean of paired ratios, with its standard error."""
+    logs = np.log(np.divide(without, usual))
+    return f"{np.exp(logs.mean()):.2f} ± {np.exp(logs.mean()) * stats.sem(logs):.2f}"
+
+
+def estimate_rows(trials):
     remembered = cache(sampled)
-    for guard, off, name, step, judged in OF_ESTIMATES:
-        count = runs if step == "default" else 4 * runs  # the others' warm-up costs little
+    for guard, off, name, step, judged, runs in trials:
         spoiled, covered, errors = missing_the_tails if name == MISSED else nullcontext, [], []
         with spoiled():
-            results, truth = remembered(name, count, 2, step)
+            results, truth = remembered(name, runs, step)
         for context in nullcontext(), mock.patch(f"pymc_rb.estimation.{guard}", off):
             with spoiled(), context, mock.patch.object(control_fit, "_recent", {}):
-                found = [judged(idata, truth) for idata in results]
-            error, mcse = np.ma.masked_invalid(np.concatenate(found, axis=1))
-            covered.append(100 * np.mean(np.abs(error) <= 1.96 * mcse))
-            errors.append(np.sqrt(np.mean(error**2)))
-        target = name + f", {step}" * (step != "default")
-        target += f", {judged.__name__}" * (judged is not means_and_tails)
-        label = f"`{guard.rpartition('.')[2]}`", target
-        yield [*label, *(f"{share:.0f}" for share in covered), f"{errors[1] / errors[0]:.2f}"]
+                found = np.ma.masked_invalid([judged(idata, truth) for idata in results])
+            error, mcse = found[:, 0], found[:, 1]
+            covered.append(100 * np.mean(np.abs(error) <= 1.96 * mcse, axis=1))
+            errors.append(np.sqrt(np.mean(error**2, axis=1)))
+        target = name if step == "default" else f"{name}, {step}"
+        if judged is not means_and_tails:
+            target += f", {judged.__name__}"
+        lost = covered[0] - covered[1]
+        coverage = f"{covered[0].mean():.0f}", f"{lost.mean():.1f} ± {stats.sem(lost):.1f}"
+        yield [f"`{name_of(guard)}`", target, str(runs), *coverage, ratio_of(errors[1], errors[0])]
 
 
-def warmup_figures(name, runs):
-    """Return warm-up's mean calls, the least acceptance rate, and the error in sds."""
-    results, truth = sampled(name, runs, 1)
-    records = [idata["sample_stats"] for idata in results]
-    errors = np.ma.masked_invalid([means_and_tails(idata, truth)[0] for idata in results])
-    return rounded(
-        np.mean([record["rb_warmup_evaluations"].max() for record in records]),
-        min(float(record["rb_accepted"].mean()) for record in records),
-        np.sqrt(np.mean(errors**2)),
-    )
+def calls_and_errors(name, runs):
+    """Return each run's calls for 400 effective draws, and its error in sds."""
+    results, truth = sampled(name, runs, ess=400, max_calls=150_000)
+    found = [scores(idata, truth) for idata in results]
+    return np.array([[calls, np.sqrt(np.nanmean(own[0] ** 2))] for own, calls, _ in found]).T
 
 
-def warmup_rows(runs):
-    usual = cache(warmup_figures)
-    for guard, value, name in OF_WARMUP:
-        on = usual(name, runs)
-        with mock.patch(f"pymc_rb.{guard}", value):
-            off = warmup_figures(name, runs)
-        yield [f"`{guard.rpartition('.')[2]}`", name, *map(" / ".join, zip(on, off, strict=True))]
+def warmup_rows(trials):
+    remembered = cache(calls_and_errors)
+    for trial in trials:
+        usual = remembered(trial.target, trial.runs)
+        with mock.patch(f"pymc_rb.{trial.guard}", trial.off):
+            without = calls_and_errors(trial.target, trial.runs)
+        label = f"`{name_of(trial.guard)}`", trial.target, str(trial.runs)
+        yield [*label, *rounded(np.median(usual[0])), *map(ratio_of, without, usual)]
+
+
+def name_of(guard):
+    return guard.rpartition(".")[2]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=12)
-    runs = parser.parse_args().runs
+    parser.add_argument("guards", nargs="*")
+    names = parser.parse_args().guards
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
+
+    def chosen(trials):
+        return [trial for trial in trials if not names or name_of(trial.guard) in names]
+
     print_table(
-        ["guard", "target", "% covered", "without it", "error without it, over with"],
-        list(estimate_rows(runs)),
+        ["guard", "target", "runs", "% covered", "points lost without it", "error without it"],
+        estimate_rows(chosen(OF_ESTIMATES)),
     )
     print_table(
-        ["step", "target", "warm-up calls", "least acceptance", "error, in sds"],
-        list(warmup_rows(runs // 2)),
+        ["step", "target", "runs", "calls", "calls without it", "error without it"],
+        warmup_rows(chosen(OF_WARMUP)),
     )
 
 

@@ -23,6 +23,7 @@ from pymc_rb.model.density import RAISED, Density
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.noise import noise_penalty, refuse_if_stateful
 from pymc_rb.moves.base import Batch, Move, Moves
+from pymc_rb.moves.emulated import Emulated
 from pymc_rb.moves.learned import Learned, LearnedProposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales
@@ -32,6 +33,7 @@ from pymc_rb.stored import report
 from pymc_rb.stored.record import MoveKind, Rows
 from pymc_rb.warmup import handover
 from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.pool import Outputs
 from pymc_rb.warmup.replay import Warmup
 
 # Each tuning draw grants warm-up this many calls per coordinate, counting at least ten, and more
@@ -135,6 +137,8 @@ class Sampler:
             chain.draws, chain.beside = draws, True
             if isinstance(chain.tuned, Learned):  # whose proposal may no longer fit
                 chain.tuned = replace(chain.tuned, walk_share=max(chain.tuned.walk_share, 0.5))
+            if isinstance(chain.tuned, Emulated):  # whose replicas are of the old posterior
+                chain.tuned = chain.tuned.scales
         self.place(chain, x)
 
     def advance(
@@ -168,14 +172,15 @@ class Sampler:
         """Give a chain a start and moves from a warm-up, which may be unfinished."""
         warmup.resume(cast(Pipeline, self.pipeline))
         pool, findings = warmup.pool, warmup.findings
-        row = handover.start_row(pool, findings, np.random.default_rng([chain.seed, 0, 1]))
+        rng = np.random.default_rng([chain.seed, 0, 1])
+        row = handover.start_row(pool, findings, rng)
         x = turned(pool.x[row], -pool.turn)
         x = (x if findings.proposal else self.block.floored(x)).copy()
         chain.moved |= x != chain.x
         chain.x, chain.logp = x, float(pool.exact_logp[row])
         chain.noise.sd, chain.report = findings.noise_sd, warmup.report(chain.limits).vector()
         walk = cast(RandomWalk, self.move)
-        chain.tuned = handover.moves_for(pool, findings, walk, row) or chain.tuned
+        chain.tuned = handover.moves_for(pool, findings, walk, row, rng) or chain.tuned
         if findings.modes and isinstance(chain.tuned, Scales):
             chain.tuning.go_on_from(chain.tuned)
 
@@ -199,7 +204,7 @@ class Sampler:
         chain.credit += grant
         while chain.credit > 0 and warmup.request is not None:
             chain.credit -= self.advance_warmup(chain, warmup)
-        if warmup.request is None and warmup.findings.proposal is None:
+        if warmup.request is None and not warmup.findings.has_proposal:
             self.take_over(chain, warmup)
             chain.warmup = None  # the remaining draws tune the walk
             return 1
@@ -207,8 +212,17 @@ class Sampler:
         chain.credit += idle * grant
         return 1 + idle
 
-    def evaluate(self, chain: Chain, points: np.ndarray, tolerant: bool = False) -> np.ndarray:
-        """Return each row's log density: -inf if it has none, NaN if it raises and `tolerant`."""
+    def evaluate(
+        self,
+        chain: Chain,
+        points: np.ndarray,
+        tolerant: bool = False,
+        keep: Callable[[np.ndarray, Outputs], None] | None = None,
+    ) -> np.ndarray:
+        """Return each row's log density: -inf if it has none, NaN if it raises and `tolerant`.
+
+        Each point is handed to `keep`, with the boxes' outputs there.
+        """
         rows = np.flatnonzero(chain.limits.contain(points))
         logp = np.full(len(points), -np.inf)
         chain.unrecorded_evaluations += len(rows)
@@ -221,11 +235,14 @@ class Sampler:
         failed = []
         for row in rows:
             try:
-                logp[row] = self.evaluator(points[row].copy())
+                logp[row], outputs, _ = self.evaluator.evaluate(points[row].copy())
             except Exception as error:
                 if not tolerant or isinstance(error, WorkerDied):
                     raise
                 failed.append(row)
+                continue
+            if keep is not None:
+                keep(points[row], outputs)
         chain.raised += int(np.sum(logp == RAISED))
         logp = np.where((logp > RAISED) & (logp < np.inf), logp, -np.inf)
         logp[failed] = np.nan
@@ -325,6 +342,7 @@ class Sampler:
         path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q
         learned = self.move.after_steps(chain.tuned) or _NO_PROPOSAL
         end = self._run("walk", chain, chain.main, moves, learned, path)
+        self.move.left_behind(chain.tuned, batch, path.accepted, path.point[path.source])
         if end and not chain.moved.all():
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
@@ -337,7 +355,7 @@ class Sampler:
     def _weigh(self, chain: Chain, path: Path, ahead: Moves) -> Weights:
         count, stream, done = len(path.source), chain.extra, 0
         out, settings = Weights.unit(count), (self.k, self.control_variate, chain.carry)
-        if not (ahead.kind == MoveKind.LEARNED).any():
+        if not (ahead.kind >= MoveKind.LEARNED).any():
             # Borrowing ties neighbouring sojourns together. A user's own proposal stays as in
             # the paper.
             ahead = ahead.part(slice(0))

@@ -18,9 +18,9 @@ from pymc_rb.model.block import Block, Kind, Limits
 from pymc_rb.model.elementwise import Elementwise
 from pymc_rb.model.noise import noise_penalty
 from pymc_rb.moves.sweep import Sweep, Sweeps
+from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.stored import record
 from pymc_rb.stored.record import MoveKind, Rows
-from pymc_rb.warmup.pool import rounded_logp
 from pymc_rb.warmup.sweep_starts import SCORED_DRAWS, TRIALS, SweepStarts
 
 

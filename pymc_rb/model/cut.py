@@ -8,7 +8,6 @@ far in one flat list, in the order of `boxes`.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,23 +40,28 @@ class Stage(NamedTuple):
 
 
 class Cut:
-    """The compiled parts. `others` holds the values of other steps' variables."""
+    """The compiled parts. `others` holds the values of other steps' variables.
+
+    `logp` and `box_inputs` are graphs of `x` and of `box_outputs`, which stand in for the calls.
+    """
 
     def __init__(self, block: Block, terms: list[Any], compile_kwargs: dict[str, Any]) -> None:
-        self._block, self._compile_kwargs, self.others = block, compile_kwargs, list[np.ndarray]()
-        self._x, terms = of_flat_vector(block, terms)
+        self.block, self.compile_kwargs, self.others = block, compile_kwargs, list[np.ndarray]()
+        self.x, terms = of_flat_vector(block, terms)
         terms = merged(terms)
-        stages, varying = _stages_of(terms, [self._x, *block.others])
+        stages, varying = _stages_of(terms, [self.x, *block.others])
         self._stand_ins: dict[Any, Any] = {}  # a new input for each output of a box
         self._data_graphs: list[dict[int, Any]] = []
         self.boxes: list[Box] = []
+        self.box_inputs: list[list[Any]] = []
+        self.box_outputs: list[list[Any]] = []
         self.stages = [self._add_stage(nodes, varying) for nodes in stages]
         paid = [term for term in terms if not self._stand_ins.keys().isdisjoint(ancestors([term]))]
         free = [term for term in terms if term not in paid]
-        (self._paid,) = substituted([total_of(paid)], self._stand_ins)
-        self._free_total = total_of(free)
-        self._free = self._compile([self._free_total], [])
-        self._rest = self._compile([self._paid], list(self._stand_ins.values())) if paid else None
+        (paid_total,) = substituted([total_of(paid)], self._stand_ins)
+        self.logp = total_of(free) + paid_total
+        self._free = self._compile([total_of(free)], [])
+        self._rest = self._compile([paid_total], list(self._stand_ins.values())) if paid else None
 
     def free_terms(self, x: np.ndarray) -> float:
         """Return the part of the log density that depends on no box."""
@@ -80,19 +84,12 @@ class Cut:
         """Return the rest of the log density, given the outputs of all boxes."""
         return 0.0 if self._rest is None else float(self._run(self._rest, x, outputs)[0])
 
-    def gradient(self, x: np.ndarray, outputs: Arrays) -> list[np.ndarray] | None:
-        """Return the log density's in x and in each output, which are held apart from x.
-
-        It is None where PyTensor has none.
-        """
-        return None if self._gradient is None else self._run(self._gradient, x, outputs)
-
     def given_outputs(self, graphs: list[Any]) -> tuple[Compiled, bool]:
         """Compile other graphs of the model, to take the boxes' outputs after x if they use them.
 
         Return whether they do. A call that the density does not make stays inside the function.
         """
-        graphs, count = of_flat_vector(self._block, graphs, self._x)[1], len(self._stand_ins)
+        graphs, count = of_flat_vector(self.block, graphs, self.x)[1], len(self._stand_ins)
         together = merged([*self._stand_ins, *graphs])
         stand_ins = dict(zip(together[:count], self._stand_ins.values(), strict=True))
         graphs = substituted(together[count:], stand_ins)
@@ -123,21 +120,15 @@ class Cut:
         self._stand_ins |= {output: output.type() for node in nodes for output in node.outputs}
         self.boxes += boxes
         edges = np.cumsum([0, *map(len, inputs)]).tolist()
-        return Stage(boxes, function, list(map(slice, edges[:-1], edges[1:])))
-
-    @cached_property
-    def _gradient(self) -> Compiled | None:
-        stand_ins, logp = list(self._stand_ins.values()), self._paid + self._free_total
-        try:
-            slopes = pytensor.grad(logp, [self._x, *stand_ins], disconnected_inputs="ignore")
-        except (NotImplementedError, TypeError):
-            return None
-        return self._compile(slopes, stand_ins)
+        parts = list(map(slice, edges[:-1], edges[1:]))
+        self.box_inputs += [graphs[own] for own in parts]
+        self.box_outputs += [[self._stand_ins[output] for output in node.outputs] for node in nodes]
+        return Stage(boxes, function, parts)
 
     def _compile(self, graphs: list[Any], stand_ins: list[Any]) -> Compiled:
-        inputs = [self._x, *self._block.others, *stand_ins]
+        inputs = [self.x, *self.block.others, *stand_ins]
         with on_black_box("ignore"):
-            return compile_for(self._block.model, inputs, graphs, **self._compile_kwargs)
+            return compile_for(self.block.model, inputs, graphs, **self.compile_kwargs)
 
 
 def _stages_of(terms: list[Any], variables: list[Any]) -> tuple[list[list[Any]], set[Any]]:

@@ -29,9 +29,13 @@ class Evaluator:
 
     def __call__(self, x: np.ndarray) -> float:
         """Return the log density at x."""
+        return self.evaluate(x).logp
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Return it with the boxes' outputs."""
         if self._expected and (task := self._expected.pop(x.tobytes(), None)):
-            return self.dispatcher.loop.result(task).logp
-        return self.density(x)
+            return self.dispatcher.loop.result(task)
+        return self.density.evaluate(x)
 
     def here(self, x: np.ndarray) -> float:
         """Return it from a call that is made now, in this process."""

@@ -16,6 +16,7 @@ from pymc_rb.results.reliability import ReliabilityWarning, unjoined_modes, warn
 from pymc_rb.stored import record
 from pymc_rb.stored.report import Caveat
 
+MOST_MASS_ERROR = 0.4  # beyond it, a few draws decide bridge sampling and its error alike
 _DOUBT = re.compile(ZARR_PREFIX + record.stat_name(record.doubt_field("([a-z]+)", "(.*)")), re.S)
 _RENORMALISED = re.compile(ZARR_PREFIX + record.stat_name(record.renormalised_field("(.*)")), re.S)
 
@@ -58,6 +59,7 @@ def log_evidence(idata: Any) -> xr.Dataset:
     for doubt in _doubts(draws):
         warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
     estimate, mcse, attrs = found.estimate, found.mcse, {"method": found.method}
+    mcse = math.hypot(mcse, _error_of_emulated_mass(draws))
     if names := [match[2] for match in _statistics(draws, _RENORMALISED)]:
         log_mass, error = _prior_mass(draws)
         estimate, mcse = estimate - log_mass, math.hypot(mcse, error)
@@ -66,6 +68,17 @@ def log_evidence(idata: Any) -> xr.Dataset:
             "estimate is for that prior renormalised."
         )
     return xr.Dataset({"estimate": estimate, "mcse": mcse}, attrs=attrs)
+
+
+def _error_of_emulated_mass(draws: Draws) -> float:
+    """An emulated proposal's density is known only up to a constant, which warm-up estimated."""
+    errors = [report.log_mass_error for report in draws.reports] or [0.0]
+    if max(errors) > MOST_MASS_ERROR:
+        raise evidence.refusal(
+            "the emulated posterior is too far from Gaussian for its mass to be found. Sample with "
+            "emulate=False."
+        )
+    return math.hypot(*errors) / len(errors)
 
 
 def _statistics(draws: Draws, pattern: re.Pattern[str]) -> list[re.Match[str]]:

@@ -1,6 +1,7 @@
 """Choosing the warm-up and the kind of sampler that suit a step's variables."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,10 +14,13 @@ from pymc_rb.model.density import Density
 from pymc_rb.model.elementwise import add_elementwise
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.prior import ModelPrior
+from pymc_rb.model.remainder import Remainders, obstacle
 from pymc_rb.moves.base import Move
+from pymc_rb.moves.emulated import EmulatedMove
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.step.earlier_result import earlier_draws
+from pymc_rb.stored.report import Emulation
 from pymc_rb.warmup.pipeline import Pipeline
 from pymc_rb.warmup.search.laplace import MOST_HESSIAN
 
@@ -54,6 +58,22 @@ def pipeline_for(
         )
     earlier = None if earlier is None else earlier_draws(block, earlier)
     return Pipeline(ModelPrior(block, learns), move.scales.site, effort, learns, earlier)
+
+
+def with_emulation(
+    move: Move, pipeline: Pipeline | None, density: Density, emulate: bool
+) -> tuple[Move, Pipeline | None]:
+    """Return those that emulate the boxes if the model allows it, or that say why they do not."""
+    if pipeline is None or density.cut is None or not density.boxes:
+        return move, pipeline
+    why_not = obstacle(density.cut)
+    if why_not is None and not (emulate and pipeline.learns):
+        why_not = Emulation.TURNED_OFF
+    if why_not is not None:
+        return move, replace(pipeline, emulation=why_not)
+    remainders = Remainders(density.cut)
+    pipeline = replace(pipeline, remainders=remainders, emulation=Emulation.UNFINISHED)
+    return EmulatedMove(cast(RandomWalk, move), remainders), pipeline
 
 
 def sampler_for(

@@ -16,7 +16,7 @@ from pymc_rb.model.density import Density
 from pymc_rb.moves.from_arguments import move_for
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.step import options
-from pymc_rb.step.assembly import pipeline_for, sampler_for
+from pymc_rb.step.assembly import pipeline_for, sampler_for, with_emulation
 from pymc_rb.step.stepper import ChainState, Stepper
 
 
@@ -76,6 +76,10 @@ class RBMetropolis(pm.Metropolis):
     warm_start : InferenceData or DataTree, optional
         Any sampler's earlier result for the same variables. If its draws still fit, warm-up
         learns the proposal from them. It still searches for other modes, unless `explore` is False.
+    emulate : bool, default True
+        If the black boxes return curves, warm-up fits emulators of them, and a gradient sampler on
+        the emulated model makes the proposals. The real boxes accept or reject each one, so the
+        draws are exact. False saves the time of that fit, if a call takes under a millisecond.
 
     Examples
     --------
@@ -119,11 +123,15 @@ class RBMetropolis(pm.Metropolis):
         explore: float = True,
         reject_on: type[BaseException] | tuple[type[BaseException], ...] = (),
         warm_start: Any = None,
+        emulate: bool = True,
     ) -> None:
         k, reject_on = options.checked_k(k), options.exception_classes(reject_on)
         tune_interval = options.whole_number("tune_interval", tune_interval, 1)
         options.check_flags(
-            control_variate=control_variate, tune=tune, learn_proposal=learn_proposal
+            control_variate=control_variate,
+            tune=tune,
+            learn_proposal=learn_proposal,
+            emulate=emulate,
         )
         effort = options.search_effort(explore)
         compile_kwargs = options.merged_compile_kwargs(mode, compile_kwargs)
@@ -133,6 +141,7 @@ class RBMetropolis(pm.Metropolis):
         move = move_for(block, proposal, S, proposal_dist, scaling, tune, tune_interval)
         density = Density(block, point, compile_kwargs, reject_on)
         pipeline = pipeline_for(move, proposal_dist, effort, learn_proposal, warm_start)
+        move, pipeline = with_emulation(move, pipeline, density, emulate)
         sampler = sampler_for(density, move, k, bool(control_variate), pipeline)
         sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.

@@ -30,6 +30,7 @@ class MoveKind(IntEnum):
     INDEPENDENT = 1  # from a distribution of the user's
     LEARNED = 2
     SWEEP = 3
+    EMULATED = 4
 
 
 SCALARS: dict[str, type] = {

@@ -33,6 +33,22 @@ class Reason(IntEnum):
     INTEGERS = 4
 
 
+class Emulation(IntEnum):
+    """Whether the boxes were emulated, or else why not."""
+
+    NO_BOXES = 0  # also in a result from before there were emulators
+    USED = 1
+    TURNED_OFF = 2
+    LIKELIHOOD = 3
+    NOT_CONTINUOUS = 4
+    NO_GRADIENT = 5
+    NOISE = 6
+    RUGGED = 7
+    POOR_FIT = 8
+    POOR_MIXING = 9
+    UNFINISHED = 10
+
+
 class Caveat(IntFlag):
     """What warm-up ran into."""
 
@@ -72,26 +88,54 @@ class Report(NamedTuple):
     modes: int
     calls: tuple[int, ...]
     masses: tuple[float, ...]
+    emulation: Emulation = Emulation.NO_BOXES
+    emulator_fit: float = 0.0  # the share of its proposals that are effective
+    log_mass_error: float = 0.0  # of the emulated density's integral, and so of the evidence
 
     def vector(self) -> np.ndarray:
         """Return it as it is stored."""
         masses = [*self.masses, *[0.0] * LISTED_MODES][:LISTED_MODES]
-        return np.array([self.seed % 2**24, *self[1:6], *self.calls, *masses], np.float32)
+        return np.array(
+            [self.seed % 2**24, *self[1:6], *self.calls, *masses, *self[8:]], np.float32
+        )
 
     @classmethod
     def read(cls, vector: np.ndarray) -> "Report | None":
         """Undo `vector`. Return None for a chain that had no such warm-up."""
-        vector = np.nan_to_num(vector)  # Zarr 2 reads a stored 0 as missing
+        vector = padded(np.nan_to_num(vector))  # Zarr 2 reads a stored 0 as missing
         if not vector.any():
             return None
-        seed, caveats, reason, restarts, screened, modes, *calls = map(int, vector[:-LISTED_MODES])
-        masses = tuple(vector[-LISTED_MODES:][:modes].tolist())
-        return cls(
-            seed, Caveat(caveats), Reason(reason), restarts, screened, modes, tuple(calls), masses
+        counts, masses, (emulation, fit, error) = np.split(
+            vector, [_COUNTS, _COUNTS + LISTED_MODES]
         )
+        seed, caveats, reason, restarts, screened, modes, *calls = map(int, counts)
+        found = restarts, screened, modes, tuple(calls), tuple(masses[:modes].tolist())
+        emulated = Emulation(int(emulation)), float(fit), float(error)
+        return cls(seed, Caveat(caveats), Reason(reason), *found, *emulated)
 
 
-LENGTH = 6 + len(Stage) + LISTED_MODES
+_COUNTS = 6 + len(Stage)
+LENGTH = _COUNTS + LISTED_MODES + 3
+
+
+def padded(vectors: np.ndarray) -> np.ndarray:
+    """Return stored vectors at today's length. Before version 4 they ended with the masses."""
+    return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, LENGTH - vectors.shape[-1])])
+
+
+_WHY_NOT_EMULATED = {
+    Emulation.TURNED_OFF: "you turned that off",
+    Emulation.LIKELIHOOD: "it returns a log likelihood. If it returned its curve, and PyMC had "
+    "the likelihood, far fewer calls might do",
+    Emulation.NOT_CONTINUOUS: "some variables are discrete, or are angles",
+    Emulation.NO_GRADIENT: "PyTensor has no gradient for the rest of the model",
+    Emulation.NOISE: "its results are noisy",
+    Emulation.RUGGED: "the posterior has too many modes, or is not smooth",
+    Emulation.POOR_FIT: "no emulator fitted it well enough",
+    Emulation.POOR_MIXING: "a gradient sampler could not explore the emulated posterior, as "
+    "happens in a funnel or on a thin curved ridge",
+    Emulation.UNFINISHED: "warm-up ran out of tune or max_calls first",
+}
 
 _STAGES = {
     Stage.SCREENING: "to try points across the prior",
@@ -137,10 +181,25 @@ def in_words(reports: list[Report]) -> list[str]:
     if fewest < most.modes:
         found += f", though one chain's search found only {fewest}"
     lines.append(f"Found {found}. {_ruled_out(reports)}")
+    lines += _of_emulation(reports)
     if caveats := [
         text for caveat, text in _CAVEATS.items() if any(r.caveats & caveat for r in reports)
     ]:
         lines.append(f"Along the way, {'; '.join(caveats)}.")
+    return lines
+
+
+def _of_emulation(reports: list[Report]) -> list[str]:
+    lines, fits = [], [r.emulator_fit for r in reports if r.emulation == Emulation.USED]
+    if fits:
+        lines.append(
+            f"Proposals came from an emulator of the black box, and {min(fits):.0%} of them were "
+            "effective in its last test. The real one accepted or rejected each."
+        )
+    for outcome, why in _WHY_NOT_EMULATED.items():
+        if any(report.emulation == outcome for report in reports):
+            subject = "For some chains the black box" if fits else "The black box"
+            lines.append(f"{subject} was not emulated, because {why}.")
     return lines
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
+from pymc_rb.moves.emulated import EmulatedProposal
 from pymc_rb.moves.learned import LearnedProposal
-from pymc_rb.stored.report import Caveat, Reason
+from pymc_rb.stored.report import Caveat, Emulation, Reason
 from pymc_rb.warmup.modes import Mode
 
 LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; each costs a map
@@ -27,6 +28,10 @@ class Findings:
     population: np.ndarray | None = None  # the rows of the pool that a tempered one ended on
     predicted: np.ndarray | None = None  # rows of an earlier draw and its likely log density
     proposal: LearnedProposal | None = None
+    emulation: Emulation = Emulation.NO_BOXES
+    emulated: EmulatedProposal | None = None  # in place of `proposal`
+    bank: np.ndarray | None = None  # draws of the emulated posterior, for replicas to start from
+    log_mass_error: float = 0.0  # that of the emulated density's integral
     efficiency: float = 0.0  # the proposal's
     starts: tuple[np.ndarray, np.ndarray] | None = None  # rows of the pool, and their log weights
 
@@ -37,6 +42,11 @@ class Findings:
             return np.zeros(0) if self.masses is None else self.masses
         return softmax(np.array([mode.log_mass for mode in self.modes]))
 
+    @property
+    def has_proposal(self) -> bool:
+        """Whether chains will have more than a random walk."""
+        return self.proposal is not None or self.emulated is not None
+
     def forget_modes(self) -> None:
         """Drop the modes and all that was learnt of them."""
         self.modes, self.minor_optima, self.population = [], [], None
@@ -44,8 +54,8 @@ class Findings:
 
     def forget_proposal(self) -> None:
         """Drop what was learnt of the modes."""
-        self.masses = self.predicted = self.proposal = self.starts = None
-        self.efficiency = 0.0
+        self.masses = self.predicted = self.proposal = self.emulated = self.starts = None
+        self.efficiency = self.log_mass_error = 0.0
 
     def modes_and_arms(self) -> list[Mode]:
         """Return the optima that each get a map."""

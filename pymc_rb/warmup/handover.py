@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
+from pymc_rb.moves.emulated import REPLICAS, SPARE_REPLICAS, Emulated
 from pymc_rb.moves.learned import Learned
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales, scales_for
@@ -36,11 +37,19 @@ def best_and_typical(pool: Pool) -> np.ndarray:
 
 
 def moves_for(
-    pool: Pool, findings: Findings, walk: RandomWalk, row: int
-) -> Learned | Scales | None:
+    pool: Pool, findings: Findings, walk: RandomWalk, row: int, rng: np.random.Generator
+) -> Emulated | Learned | Scales | None:
     """Return the moves for a chain that starts at a row, or None if nothing is known of them."""
+    share = float(np.interp(findings.efficiency, list(WALK_SHARES), list(WALK_SHARES.values())))
+    if findings.emulated is not None and findings.bank is not None:
+        metrics = findings.emulated.metrics
+        scales = scales_for(metrics.root[metrics.log_weight.argmax()], walk.joint)
+        replicas = rng.choice(findings.bank, REPLICAS + SPARE_REPLICAS, replace=False)
+        # An emulator is right further out than a fitted density is, so the walk is needed less.
+        return Emulated(
+            findings.emulated, replicas[:REPLICAS], replicas[REPLICAS:], scales, share / 2
+        )
     if findings.proposal is not None:
-        share = float(np.interp(findings.efficiency, list(WALK_SHARES), list(WALK_SHARES.values())))
         proposal = findings.proposal._replace(turn=pool.turn)
         return Learned(proposal, scales_for(findings.walk_root, walk.joint), share)
     if not findings.modes:

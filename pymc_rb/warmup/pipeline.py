@@ -5,15 +5,17 @@ from typing import cast
 
 import numpy as np
 
+from pymc_rb.model.remainder import Remainders
 from pymc_rb.numerics.angles import turned
-from pymc_rb.stored.report import Caveat, Stage
+from pymc_rb.stored.report import Caveat, Emulation, Stage
+from pymc_rb.warmup.emulation.stages import Emulating
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.plateau import judge_plateau
 from pymc_rb.warmup.pool import Asks, Pool, within
 from pymc_rb.warmup.search import stages
 from pymc_rb.warmup.search.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
-from pymc_rb.warmup.search.clusters import spread_over_cells
+from pymc_rb.warmup.search.clusters import clusters_of, spread_over_cells
 from pymc_rb.warmup.search.warm_start import Earlier, revisit
 from pymc_rb.warmup.space import Prior, Space
 
@@ -29,6 +31,8 @@ class Pipeline:
     effort: float  # of the search
     learns: bool
     earlier: Earlier | None = None
+    remainders: Remainders | None = None  # if the boxes are to be emulated
+    emulation: Emulation = Emulation.NO_BOXES  # or else why not
     other_starts: np.ndarray | None = None  # if several chains share it
     ess: float = np.inf  # that the chains will stop at
     most_calls: float = np.inf
@@ -44,6 +48,12 @@ class Course:
         self._learning: AdaptiveImportance | None = None
         earlier, circular = pipeline.earlier, pipeline.prior.circular
         self._turn(np.zeros(len(x)) if earlier is None else turn_for(earlier.x, circular))
+        self._emulating: Emulating | None = None
+        self._has_searched_in_full, self._most_calls = False, np.inf
+        self.findings.emulation = pipeline.emulation
+        if pipeline.remainders is not None:
+            self._emulating = Emulating(*self._shared, pipeline.remainders)
+            self.pool.keeps_outputs = True
 
     def begin(self) -> Asks[None]:
         """Search and learn."""
@@ -54,6 +64,9 @@ class Course:
         pool, findings = self.pool, self.findings
         findings.caveats |= Caveat.WENT_BACK
         pool.stage = Stage.LEARNING
+        if self._emulating is not None:
+            yield from self._within(calls, self._emulating.take_in(x), self._learn(), pool.count)
+            return
         yield turned(x, pool.turn)
         rows = np.arange(pool.count - len(x), pool.count)
         yield from self._within(calls, self._find_from(rows), self._learn(rows), pool.count)
@@ -62,6 +75,7 @@ class Course:
         self, calls: float, finding: Asks[None], learning: Asks[None], before: int = 0
     ) -> Asks[None]:
         pool, findings = self.pool, self.findings
+        self._most_calls = before + calls
         was_cut = findings.caveats & Caveat.SEARCH_CUT
         findings.caveats |= Caveat.SEARCH_CUT
         if (yield from within(before + SHARE_FOR_SEARCH * calls, pool, finding)) and not was_cut:
@@ -84,7 +98,25 @@ class Course:
         pipeline, pool = self._pipeline, self.pool
         if pipeline.other_starts is not None:
             yield turned(pipeline.other_starts, pool.turn)
-        given = np.arange(pool.count)
+        self._given = np.arange(pool.count)
+        if self._emulating is None:
+            return (yield from self._search_in_full())
+        if (earlier := pipeline.earlier) is not None and len(earlier.x):
+            yield earlier.x[[cluster[0] for cluster in clusters_of(earlier.x, pipeline.prior)]]
+        # With no search, the given start must not lead away from an earlier result's modes.
+        first = len(self._given) if pool.count > len(self._given) and not pipeline.effort else 0
+        if (yield from self._emulating.search(np.arange(first, pool.count), pipeline.effort)):
+            return
+        yield from self._search_in_full()
+        pool.keeps_outputs = True
+        yield from self._emulating.take_modes(self.findings.modes)
+
+    def _search_in_full(self) -> Asks[None]:
+        """Search with no emulator, from the given starts and from any modes so far."""
+        pipeline, pool, findings = self._pipeline, self.pool, self.findings
+        given = np.append(self._given, [pool.row_of(mode.x) for mode in findings.modes]).astype(int)
+        findings.forget_modes()
+        pool.keeps_outputs, self._has_searched_in_full = False, True
         if pipeline.earlier is None:
             yield from stages.search(*self._shared, pipeline.effort, given)
         else:
@@ -119,9 +151,25 @@ class Course:
             findings.caveats &= ~Caveat.WARM_START
             self._learning = None
 
+    def _emulate(self, emulating: Emulating) -> Asks[bool]:
+        """Return whether emulation works. If not, get ready to go on without it."""
+        pool, findings = self.pool, self.findings
+        if findings.emulation in (Emulation.UNFINISHED, Emulation.USED):
+            yield from emulating.refine(self._pipeline.ess, self._most_calls)
+        if findings.emulation == Emulation.USED:
+            return True
+        self._emulating, pool.keeps_outputs = None, False
+        if not self._has_searched_in_full:
+            findings.caveats |= Caveat.SEARCH_CUT
+            yield from self._search_in_full()
+            findings.caveats &= ~Caveat.SEARCH_CUT
+        return False
+
     def _learn(self, missed: np.ndarray | None = None) -> Asks[None]:
         """Learn a proposal. `missed` are the rows that the one so far lacks."""
         pipeline, findings = self._pipeline, self.findings
+        if self._emulating is not None and (yield from self._emulate(self._emulating)):
+            return
         if self._learning is None and not findings.caveats & Caveat.WARM_START:
             if (by := turn_for_modes(findings, pipeline.prior.circular, self._rng)).any():
                 self._turn(by)

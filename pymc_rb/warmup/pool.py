@@ -4,26 +4,19 @@ A stage is a generator. It yields a batch of points and is sent their log densit
 nothing of who evaluates them.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_rb.numerics.angles import turned
+from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.stored.report import Stage
 
 T = TypeVar("T")
 Asks = Generator[np.ndarray, np.ndarray, T]
 
-# A density's last bits differ between compilations, and warm-up would amplify them into another
-# chain. So stages see it rounded, to this many bits after the point or in all.
-FRACTION_BITS, SIGNIFICANT_BITS = 10, 36
-
-
-def rounded_logp(logp: np.ndarray) -> np.ndarray:
-    """Return log densities without their last bits."""
-    unit = np.ldexp(1.0, np.maximum(np.frexp(logp)[1] - SIGNIFICANT_BITS, -FRACTION_BITS))
-    return np.rint(logp / unit) * unit
+Outputs = Sequence[np.ndarray]  # of all boxes at one point; none if they were not all called
 
 
 class Pool:
@@ -35,6 +28,9 @@ class Pool:
         self.turn = np.zeros(size)  # of the points that stages see, from the model's angles
         self._rows = np.empty((256, size + 3))
         self._before_turn = np.zeros((0, size))
+        self.keeps_outputs = False  # for an emulator to be fitted to
+        self.outputs: dict[bytes, np.ndarray] = {}  # of all boxes, flattened, by their point
+        self.shapes: list[np.ndarray] = []  # of each output
 
     def add(self, points: np.ndarray, logp: np.ndarray) -> None:
         """Append a batch."""
@@ -45,6 +41,26 @@ class Pool:
             [points, rounded_logp(logp), logp, np.full(len(logp), self.stage)]
         )
         self.count = end
+
+    def add_outputs(self, x: np.ndarray, outputs: Outputs) -> None:
+        """Keep the boxes' outputs at a point, if they are finite and have the usual shapes.
+
+        Single precision is enough for an emulator, and halves the memory of long curves.
+        """
+        shapes = [np.array(output.shape, int) for output in outputs]
+        self.shapes = self.shapes or shapes
+        if shapes and all(map(np.array_equal, shapes, self.shapes)):
+            with np.errstate(over="ignore"):
+                flat = np.concatenate([output.ravel() for output in outputs]).astype(np.float32)
+            if np.isfinite(flat).all():
+                self.outputs[x.tobytes()] = flat
+
+    @property
+    def solved_rows(self) -> np.ndarray:
+        """The rows that have outputs."""
+        if not self.outputs:
+            return np.zeros(0, int)
+        return np.flatnonzero([x.tobytes() in self.outputs for x in self.x])
 
     @property
     def x(self) -> np.ndarray:
@@ -110,3 +126,13 @@ def within(calls: float, pool: Pool, stage: Asks[Any]) -> Asks[bool]:
         if pool.count + len(points) > calls:
             return False
         logp = yield points
+
+
+def answered_by(density: Callable[[np.ndarray], np.ndarray], stage: Asks[T]) -> T:
+    """Run a stage on a density that costs no calls, and return its result."""
+    logp: Any = None
+    while True:
+        try:
+            logp = rounded_logp(density(stage.send(logp)))
+        except StopIteration as end:
+            return end.value

@@ -12,13 +12,17 @@ import numpy as np
 from pymc_rb.model.block import Limits
 from pymc_rb.numerics.angles import turned
 from pymc_rb.numerics.blas import one_thread
-from pymc_rb.stored.report import Caveat, Report, Stage
+from pymc_rb.numerics.rounding import rounded_logp
+from pymc_rb.stored.report import Caveat, Emulation, Report, Stage
 from pymc_rb.warmup.modes import labels_of
 from pymc_rb.warmup.pipeline import Course, Pipeline
-from pymc_rb.warmup.pool import Asks, rounded_logp
+from pymc_rb.warmup.pool import Asks, Outputs
 
-Evaluate = Callable[[np.ndarray, bool], np.ndarray]
-"""From points, and whether to put up with exceptions, to log densities: NaN where it raised."""
+Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | None], np.ndarray]
+"""From points to log densities, with NaN where it raised.
+
+Its other arguments say whether to put up with exceptions, and where to hand the boxes' outputs.
+"""
 
 
 class Warmup:
@@ -32,12 +36,15 @@ class Warmup:
         caveats: int = 0,
         spare: np.ndarray | None = None,
         returns: Sequence[Sequence[Any]] = (),
+        solved: Sequence[Any] = (),
     ) -> None:
         """`x` and `logp` hold the start, and after it any points that this run has paid for.
 
         Rows of `spare` hold a point and its log density, paid for by a run that went another way.
         Each of `returns` holds the draws that chains went back with, and the calls allowed for it.
+        `solved` holds the rows that have outputs, a row of outputs for each, and their shapes.
         """
+        self._solved = solved
         self._returns, self._returns_begun = list(returns), 0
         self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
         self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
@@ -59,7 +66,13 @@ class Warmup:
             "caveats": int(self._caveats),
             "spare": spare,
             "returns": list(self._returns),
+            "solved": self._solved if self._stages is None else self._solves_in_pool(),
         }
+
+    def _solves_in_pool(self) -> Sequence[Any]:
+        pool, rows = self.pool, self.pool.solved_rows
+        outputs = np.array([pool.outputs[x.tobytes()] for x in pool.x[rows]])
+        return [rows, outputs, pool.shapes] if len(rows) else ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Warmup, tuple(self.arrays().values())
@@ -71,18 +84,23 @@ class Warmup:
         (x, logp), self._returns_begun = self._paid, 0
         self._course = Course(pipeline, x[0], logp[0], self.seed)
         self.pool, self.findings = self._course.pool, self._course.findings
+        solved_rows, outputs, self.pool.shapes = self._solved or ((), (), [])
+        solved = dict(zip(solved_rows, outputs, strict=True))
         stages = self._send(self._course.begin(), None)
         while self.request is not None:
             rows = slice(self.pool.count, self.pool.count + len(self.request))
             if rows.stop > len(x) or not np.allclose(self.request, x[rows], 1e-9, 0):
                 break
+            for row, point in enumerate(self.request, rows.start):
+                if row in solved:
+                    self.pool.outputs[point.tobytes()] = solved[row]
             stages = self._take(stages, logp[rows])
         if len(rest := np.column_stack([x, logp])[self.pool.count :]):
             # Another release or processor may ask for other points, and must pay for those.
             if not changed:
                 self._caveats |= Caveat.RESTARTED
             self._spare |= {row[:-1].tobytes(): row for row in rest}
-        self._stages, self._paid = stages, (x[:0], logp[:0])
+        self._stages, self._paid, self._solved = stages, (x[:0], logp[:0]), ()
 
     @property
     def highest(self) -> float:
@@ -108,15 +126,19 @@ class Warmup:
         assert self._stages is not None and self.request is not None
         spare = [self._spare.pop(x.tobytes(), None) for x in self.request]
         logp = np.array([np.nan if row is None else row[-1] for row in spare])
+        keep = self.pool.add_outputs if self.pool.keeps_outputs else None
+        if keep is not None:  # a spare point has no outputs
+            logp[:] = np.nan
         # The user did not ask to go where the search goes, but sampling goes where learning does.
         new, tolerant = np.isnan(logp), self.pool.stage != Stage.LEARNING
-        logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant)
+        logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant, keep)
         if np.isnan(logp).any():
             self._caveats |= Caveat.ERRORS
         try:
             self._stages = self._take(self._stages, np.where(np.isnan(logp), -np.inf, logp))
         except BaseException:  # such as an interrupt, which a generator does not survive
             self._paid, self._stages = (self.pool.asked, self.pool.exact_logp), None
+            self._solved = self._solves_in_pool()
             raise
         return len(logp)
 
@@ -127,9 +149,10 @@ class Warmup:
         calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
         masses = masses[masses > 0]
         counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
-        return Report(
-            self.seed, found.caveats | self._caveats, found.reason, *counts, tuple(masses)
-        )
+        fit = found.efficiency if found.emulation == Emulation.USED else 0.0
+        emulation = found.emulation, fit, found.log_mass_error
+        caveats = found.caveats | self._caveats
+        return Report(self.seed, caveats, found.reason, *counts, tuple(masses), *emulation)
 
     def _take(self, stages: Asks[None], logp: np.ndarray) -> Asks[None]:
         assert self.request is not None

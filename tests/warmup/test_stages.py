@@ -83,7 +83,7 @@ def test_a_tempered_population_gives_two_modes_their_masses():
 
 
 def test_a_copy_goes_on_from_its_pool_and_asks_for_nothing_twice():
-    def evaluate(points, tolerant):
+    def evaluate(points, *_):
         return -np.cosh(points - 1).sum(axis=1)
 
     pipeline = Pipeline(NormalPrior(2), np.ones(2), 1.0, True)

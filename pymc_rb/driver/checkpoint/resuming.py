@@ -17,9 +17,9 @@ from pymc_rb.driver.tasks.job import Job
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.driver.tasks.storage import Labels, Storage, positions_in
 from pymc_rb.model.outputs import Arrays
-from pymc_rb.moves.learned import Learned
+from pymc_rb.moves.scales import Scales
 from pymc_rb.stored.checkpoint.store import WARMUP, Checkpoint, Piece
-from pymc_rb.stored.report import Caveat
+from pymc_rb.stored.report import Caveat, Emulation
 
 _STORED = "the variables stored"
 
@@ -44,7 +44,7 @@ def _was_cut(checkpoint: Checkpoint, sizing: Sizing) -> bool:
     chains = [progress.chain for progress in map(progress_from, states) if progress.chain]
     if sizing.shared_calls and checkpoint.state(WARMUP) is None:
         return True  # it has not ended, so nothing is lost by giving it more
-    walks = not chains or any(not isinstance(chain.tuned, Learned) for chain in chains)
+    walks = not chains or any(isinstance(chain.tuned, Scales) for chain in chains)
     cuts = Caveat.SEARCH_CUT | Caveat.LEARNING_CUT
     return (walks and sizing.short_of_tune) or any(r.caveats & cuts for r in reports_of(chains))
 
@@ -187,6 +187,10 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "k": sampler.k,
         "control_variate": sampler.control_variate,
         "learn_proposal": bool(pipeline and pipeline.learns),
+        # Absent unless it is off, as in a checkpoint from before there were emulators.
+        "emulate": False
+        if pipeline and pipeline.learns and pipeline.emulation == Emulation.TURNED_OFF
+        else None,
         "explore": pipeline.effort if pipeline else 0,
         "warm_start": None
         if not pipeline or pipeline.earlier is None

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from pymc_rb.approximation.emulator import Emulator
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.chain.noise import Noise
 from pymc_rb.chain.state import Chain, Stream
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import Batch, Moves
+from pymc_rb.moves.emulated import Emulated, EmulatedProposal
 from pymc_rb.moves.learned import Learned, LearnedProposal
+from pymc_rb.moves.replicas import Metrics
 from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.sweep import Sweeps, SweepTuning
 from pymc_rb.moves.walk_tuning import WalkTuning
@@ -62,16 +65,30 @@ class _Part:
 
 
 class _Either:
-    """One of two kinds of object. The first is known by its first name."""
+    """One of several kinds of object. Each but the last is known by a name that only it has."""
 
-    def __init__(self, first: _Part, second: _Part) -> None:
-        self._first, self._second = first, second
+    def __init__(self, *kinds: _Part) -> None:
+        self._kinds = kinds
 
     def write(self, value: Any) -> dict[str, Any]:
-        return (self._first if type(value) is self._first.kind else self._second).write(value)
+        return next(part for part in self._kinds if type(value) is part.kind).write(value)
 
     def read(self, tree: dict[str, Any]) -> Any:
-        return (self._first if self._first.names[0] in tree else self._second).read(tree)
+        known = (part for part in self._kinds if part.names[0] in tree)
+        return next(known, self._kinds[-1]).read(tree)
+
+
+class _ListOf:
+    """Objects of one kind."""
+
+    def __init__(self, part: _Part) -> None:
+        self._part = part
+
+    def write(self, values: list[Any]) -> list[Any]:
+        return list(map(self._part.write, values))
+
+    def read(self, trees: list[Any]) -> list[Any]:
+        return list(map(self._part.read, trees))
 
 
 class _Generator:
@@ -111,6 +128,20 @@ _MAPS = _Part(
     "coefficients chance_along defensive log_whitening",
 )
 _PROPOSAL = _Part(LearnedProposal, "low high mode turn", maps=_MAPS)
+_EMULATOR = _Part(Emulator, "log_inputs centre whiten trend knots weights basis offset log_outputs")
+_EMULATED_PROPOSAL = _Part(
+    EmulatedProposal,
+    "shapes example transitions log_mass",
+    emulators=_ListOf(_EMULATOR),
+    metrics=_Part(Metrics, "log_weight centre root step stretch"),
+)
+_TUNED = _Either(
+    _Part(
+        Emulated, "replicas spare_replicas walk_share", proposal=_EMULATED_PROPOSAL, scales=_SCALES
+    ),
+    _Part(Learned, "walk_share", proposal=_PROPOSAL, scales=_SCALES),
+    _SCALES,
+)
 _BATCH = _Either(
     _Part(Batch, "noise target", moves=_Part(Moves, "step uniform kind log_q logp")),
     _Part(Sweeps, "joint site step partner partner_step uniform"),
@@ -132,9 +163,9 @@ _CHAIN = _Part(
     limits=_Part(Limits, "coordinate lower upper wraps"),
     main=_STREAM,
     extra=_STREAM,
-    tuned=_Either(_Part(Learned, "walk_share", proposal=_PROPOSAL, scales=_SCALES), _SCALES),
+    tuned=_TUNED,
     tuning=_Either(_WALK_TUNING, _SWEEP_TUNING),
-    warmup=_Part(Warmup, "seed x logp caveats spare returns"),
+    warmup=_Part(Warmup, "seed x logp caveats spare returns solved"),
     sweep_starts=_Part(SweepStarts, "waiting heights best best_height"),
     noise=_Part(Noise, "sd due_at agreements discounts last_point"),
 )

@@ -13,6 +13,7 @@ from pymc_rb.boxes.errors import Halted, TimedOut
 from pymc_rb.boxes.workers.call_queue import Need
 from pymc_rb.driver.failures import OutOfCalls
 from pymc_rb.driver.tasks.progress import Progress
+from pymc_rb.model.density import Evaluation
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.stored.checkpoint.rows import flattened, nested
 from pymc_rb.stored.checkpoint.store import SAVE_SECONDS, Checkpoint
@@ -46,8 +47,8 @@ class Account(Evaluator):
             else:
                 self._replays[line["call"].item()].append((number, line.get("outputs")))
 
-    def __call__(self, x: np.ndarray) -> float:
-        """Return the log density at x."""
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Return the log density at x, with the boxes' outputs."""
         self._charge()
         if (task := self._expected.pop(key := x.tobytes(), None)) is None:
             logp, outputs, error = self._evaluate(Need(x, None, False, self._chain))
@@ -58,7 +59,7 @@ class Account(Evaluator):
             self._outputs[key] = list(outputs)
         if isinstance(error, TimedOut):
             self._progress.timed_out.append(self.density.describe(x))
-        return logp
+        return Evaluation(logp, outputs, error)
 
     def here(self, x: np.ndarray) -> float:
         """As for `Evaluator`, unless the function must not or cannot run in this process."""

@@ -57,7 +57,10 @@ def _with_new_statistics(arrays: Arrays, settings: dict[str, Any]) -> Arrays:
         added[field] = np.full(count, value, record.SCALARS[field])
     if (settings["learn_proposal"] or settings["explore"]) and "sample_stats/rb_proposal" in arrays:
         added[report.FIELD] = np.zeros((count, report.LENGTH), np.float32)
-    return {f"sample_stats/{record.stat_name(f)}": a for f, a in added.items()} | arrays
+    arrays = {f"sample_stats/{record.stat_name(f)}": a for f, a in added.items()} | arrays
+    if (name := f"sample_stats/{record.stat_name(report.FIELD)}") in arrays:
+        arrays[name] = report.padded(arrays[name])
+    return arrays
 
 
 def _decoded(row: bytes) -> Any:
@@ -93,6 +96,8 @@ def _migrated(kind: str, fields: dict[str, Any]) -> dict[str, Any] | None:
         one_mode = {"mode": np.zeros(count, np.int64), "turn": np.zeros(size)}
         proposal = {"maps": fields["maps"], **whole_range, **one_mode}
         return {"proposal": proposal, "walk_share": fields["walk_share"]}
+    if kind == "Chain" and fields.get("report") is not None:
+        fields["report"] = report.padded(fields["report"])
     if kind == "Chain" and fields.get("plan") is not None and not fields["draws"]:
         return None  # caught in warm-up
     if kind == "Chain" and (learned := fields.pop("learned", None)) is not None:

@@ -33,6 +33,7 @@ FRESH_DRAWS, CHEAP_DRAWS = 120, 600
 # A rugged coordinate is scanned in rounds, with a few restarts after each, until so many points for
 # each of the model's coordinates have led no higher.
 SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
+POINTS_PER_PEAK = 120  # in place of that, if its peaks can be counted
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
 
@@ -70,7 +71,7 @@ class Restarts:
             round_cost = self.pool.count - before
         if len(self._heavy) > MANY_MODES and self.last_find[0] > 0.9 * self.pool.count:
             self.findings.caveats |= Caveat.ENDLESS_MODES
-        yield from self._exchange()
+        yield from self.exchange()
 
     def scan_the_best(self, effort: float) -> Asks[None]:
         """Look along the coordinates of the best optimum, for as long as that leads higher."""
@@ -78,17 +79,19 @@ class Restarts:
         while self._has_risen():
             self.scanned = best = max(self.optima, key=lambda optimum: optimum.logp)
             self.pool.stage = Stage.SCREENING
-            profiles = yield from scans.profiles_through(best, self.rugged, space, rng)
+            profiles = yield from together(
+                [scans.profile(best, j, j in self.rugged, space, rng) for j in range(space.size)]
+            )
             starts = scans.other_peaks(profiles, best)[:SCAN_RESTARTS]
             if (flat := np.array([profile.is_flat for profile in profiles])).any():
                 starts += yield from scans.switched_on(best, flat, space, rng)
             starts += yield from scans.pulled_in(best, space, rng)
             yield from self.restart_from(self._starts(starts))
             self.rugged |= {j for j, own in enumerate(profiles) if own.is_rugged}
-            rugged = [j for j in self.rugged if len(profiles[j].peaks)]
-            for column in sorted(rugged, key=lambda j: profiles[j].typical_loss):
-                if not self._has_risen():
-                    yield from self._scan(best, column, profiles, effort)
+            for own in sorted(profiles, key=lambda own: own.typical_loss):
+                least_peaks = 1 if own.column in self.rugged else 2
+                if len(own.peaks) >= least_peaks and not self._has_risen():
+                    yield from self._scan(best, own.column, profiles, effort)
 
     def _scan(
         self, best: Mode, column: int, profiles: list[scans.Profile], effort: float
@@ -97,13 +100,15 @@ class Restarts:
         partners = yield from scans.partners_of(best, column, profiles, space, rng)
         # Within this distance, a point is taken to be on a peak that has been tried.
         width = min(10 * np.linalg.norm(best.root[column]), space.scale[column] / 20)
-        total = effort * QUIET_SCAN * (1 if profiles[column].is_resolved else space.size)
+        own = profiles[column]
+        is_countable = own.is_resolved or column not in self.rugged
+        total = effort * (
+            POINTS_PER_PEAK * len(own.peaks) if is_countable else QUIET_SCAN * space.size
+        )
         for _ in range(math.ceil(total / SCAN_POINTS)):
             self.pool.stage = Stage.SCREENING
             count = int(min(total, SCAN_POINTS))
-            found = yield from scans.scan(
-                best, column, profiles[column], partners, count, space, rng
-            )
+            found = yield from scans.scan(best, own, partners, count, space, rng)
             starts: list[Start] = []
             for x, logp in found:
                 tried = [optimum.x[column] for optimum in self.optima if optimum.logp > logp]
@@ -121,7 +126,7 @@ class Restarts:
         last = -np.inf if self.scanned is None else self.scanned.logp
         return any(optimum.logp > last + HIGHER for optimum in self.optima)
 
-    def _exchange(self) -> Asks[None]:
+    def exchange(self) -> Asks[None]:
         """Add the modes that are known ones with two like components swapped."""
         waiting = list(self.findings.modes)
         while waiting and len(self.findings.modes) <= MANY_MODES:

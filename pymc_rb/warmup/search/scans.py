@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from pymc_rb.warmup.modes import Mode, Start
-from pymc_rb.warmup.pool import Asks, together
+from pymc_rb.warmup.pool import Asks
 from pymc_rb.warmup.space import Space
 
 # A profile starts with the first number of points, and goes on to the next while that may show
@@ -35,6 +35,7 @@ SMOOTH_SHARE = 0.2  # the weight of an even scan, beside that of one which follo
 class Profile(NamedTuple):
     """The log density along one coordinate through a mode, at points that cover its prior."""
 
+    column: int
     points: np.ndarray
     logp: np.ndarray
     peaks: np.ndarray  # their rows
@@ -58,18 +59,10 @@ class Profile(NamedTuple):
         return float(np.median(self.loss))
 
 
-def profiles_through(
-    mode: Mode, rugged: set[int], space: Space, rng: np.random.Generator
-) -> Asks[list[Profile]]:
-    """Return one for each coordinate. Those known to be `rugged` start with more points."""
-    return (
-        yield from together([_profile(mode, j, j in rugged, space, rng) for j in range(space.size)])
-    )
-
-
-def _profile(
+def profile(
     mode: Mode, column: int, was_rugged: bool, space: Space, rng: np.random.Generator
 ) -> Asks[Profile]:
+    """Return one coordinate's. If it is known to be rugged, that starts with more points."""
     peaks_before = 0
     for count in PROFILE_POINTS[1:] if was_rugged else PROFILE_POINTS:
         points = np.tile(mode.x, (count, 1))
@@ -80,15 +73,16 @@ def _profile(
         )
         loss = at_mode - np.array(values)
         peaks = signal.find_peaks(-np.minimum(loss, 1e300), prominence=FLAT / 2)[0]
-        profile = Profile(points, logp, peaks, loss, len(peaks) <= max(1.5 * peaks_before, 1))
-        is_weak = not profile.is_flat and profile.typical_loss < WEAK_LOSS
-        may_hide_peaks = is_weak and (count == PROFILE_POINTS[0] or len(peaks) > 1)
+        is_resolved = len(peaks) <= max(1.5 * peaks_before, 1)
+        found = Profile(column, points, logp, peaks, loss, is_resolved)
         if space.prior.circular[column]:  # whose peaks are only those of its partners
-            return profile._replace(peaks=peaks[:1], is_resolved=True)
-        if profile.is_resolved and not may_hide_peaks:
+            return found._replace(peaks=peaks[:1], is_resolved=True)
+        is_weak = not found.is_flat and found.typical_loss < WEAK_LOSS
+        may_hide_peaks = is_weak and (count == PROFILE_POINTS[0] or len(peaks) > 1)
+        if is_resolved and not may_hide_peaks:
             break
         peaks_before = len(peaks)
-    return profile
+    return found
 
 
 def _log_likelihoods(points: np.ndarray, logp: np.ndarray, space: Space) -> np.ndarray:
@@ -100,8 +94,8 @@ def _log_likelihoods(points: np.ndarray, logp: np.ndarray, space: Space) -> np.n
 def other_peaks(profiles: list[Profile], mode: Mode) -> list[Start]:
     """Return the peaks of the profiles that are not the mode's own, the highest first."""
     starts: list[Start] = []
-    for column, own in enumerate(profiles):
-        beside = np.searchsorted(own.points[:, column], mode.x[column])
+    for own in profiles:
+        beside = np.searchsorted(own.points[:, own.column], mode.x[own.column])
         rows = own.peaks[(own.peaks != beside) & (own.peaks != beside - 1)]
         starts += zip(own.points[rows], own.logp[rows].tolist(), strict=True)
     return sorted(starts, key=lambda start: -start[1])
@@ -157,20 +151,21 @@ def partners_of(
     drawn = space.draw(PARTNER_TRIALS)
     points = np.where(np.eye(size, dtype=bool), drawn[:, None], own.points[rows, None])
     change = own.logp[rows, None] - (yield points.reshape(-1, size)).reshape(-1, size)
-    at_the_mode = np.array([profile.typical_loss for profile in profiles])
+    at_the_mode = np.array([other.typical_loss for other in profiles])
     is_partner = (
         np.median(change, axis=0)
         < PARTNER_LOSS * np.minimum(at_the_mode, np.max(own.loss[rows])) + FLAT
     )
     chances = is_partner * np.where(space.prior.circular, 1.0, PARTNER_CHANCE)
+    if own.is_resolved:  # so near a true peak, a phase still matters, and may yet be wrong
+        chances[space.prior.circular & ~is_partner] = PARTNER_CHANCE
     gains = ~is_partner & ~space.prior.circular & (change.min(axis=0) < -FLAT)
     return Partners(chances, np.where(gains, drawn[change.argmin(axis=0), range(size)], mode.x))
 
 
 def scan(
     mode: Mode,
-    column: int,
-    profile: Profile,
+    own: Profile,
     partners: Partners,
     count: int,
     space: Space,
@@ -179,7 +174,7 @@ def scan(
     """Return points across a coordinate's prior, with partners redrawn, the highest first."""
     through = np.where(rng.random((count, space.size)) < EASED_CHANCE, partners.eased, mode.x)
     points = np.where(rng.random(through.shape) < partners.chances, space.draw(count), through)
-    points[:, column] = _where_rugged(profile.points[:, column], profile.peaks, count, rng)
+    points[:, own.column] = _where_rugged(own.points[:, own.column], own.peaks, count, rng)
     logp = yield points
     return [(points[row], float(logp[row])) for row in np.argsort(-logp, kind="stable")]
 

@@ -73,6 +73,7 @@ def search_from(
     yield from restarts.restart_from([_start_at(pool, space, row) for row in starts])
     if effort:
         yield from restarts.scan_the_best(effort)
+        yield from restarts.exchange()
 
 
 def _has_slopes(space: Space, findings: Findings) -> bool:

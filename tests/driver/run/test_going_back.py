@@ -7,7 +7,6 @@ import pymc as pm
 import pytest
 import xarray as xr
 from helpers import assert_close, assert_same_run, calls_of, drive, reports_of
-from scipy import stats
 
 import pymc_rb as rb
 from pymc_rb.stored.report import Caveat
@@ -15,7 +14,7 @@ from pymc_rb.stored.report import Caveat
 EARLIER = xr.DataTree.from_dict(
     {
         "posterior": xr.Dataset(
-            {"x": (("chain", "draw", "i"), stats.norm.rvs(0, 1, (1, 2000, 3), 0))}
+            {"x": (("chain", "draw", "i"), np.random.default_rng(0).normal(size=(1, 2000, 3)))}
         )
     }
 )

@@ -133,7 +133,7 @@ def test_a_mode_with_two_components_swapped_is_added():
     top, swapped = [1, 7, -3, 2], [7, 1, 2, -3]
     search = Search(normal_mixture([top, swapped], [0.01, 0.01], [1, 1]), 4)
     search.space.prior.exchanges = [np.array([1, 0, 3, 2])]
-    search.restart_at(top).run(search._exchange())
+    search.restart_at(top).run(search.exchange())
     assert search.has_mode_at(swapped)
 
 

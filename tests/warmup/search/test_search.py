@@ -212,7 +212,7 @@ def test_a_high_point_that_learning_comes_upon_starts_the_search_again(monkeypat
     warmup = Warmup(1, np.zeros((1, 2)), density(np.zeros((1, 2))))
     warmup.resume(pipeline)
     while warmup.request is not None:
-        warmup.advance(lambda x, tolerant: density(x))
+        warmup.advance(lambda x, *_: density(x))
     assert warmup.findings.reason == Reason.MANY_OPTIMA
     np.testing.assert_allclose(warmup.findings.modes[0].x, 5, atol=0.1)
 

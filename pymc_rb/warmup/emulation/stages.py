@@ -1,0 +1,88 @@
+"""The stages of a warm-up that emulates, as the rest of the pipeline uses them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rb.model.remainder import Remainders
+from pymc_rb.stored.report import Emulation, Stage
+from pymc_rb.warmup.emulation.refinement import Refinement
+from pymc_rb.warmup.emulation.search import MOST_MODES, PRIOR_DRAWS, Search
+from pymc_rb.warmup.emulation.solves import Solves
+from pymc_rb.warmup.findings import Findings
+from pymc_rb.warmup.modes import Mode
+from pymc_rb.warmup.pool import Asks, Pool
+from pymc_rb.warmup.search.stages import measure_noise
+from pymc_rb.warmup.space import Space
+
+MOST_MISSED = 32  # of the draws that chains come back with, to be solved at again
+
+
+@dataclass
+class Emulating:
+    """Each stage that has to give up says why in `findings.emulation`."""
+
+    pool: Pool
+    space: Space
+    findings: Findings
+    rng: np.random.Generator
+    remainders: Remainders
+
+    def __post_init__(self) -> None:
+        self._search: Search | None = None
+        self._refinement: Refinement | None = None
+
+    def search(self, given: np.ndarray, effort: float) -> Asks[bool]:
+        """Find the modes from the pool's `given` rows. Return whether no more search is needed."""
+        pool, findings, first = self.pool, self.findings, self.pool.count
+        pool.stage, count = Stage.SCREENING, math.ceil(PRIOR_DRAWS * effort)
+        yield self.space.draw(count) if effort else pool.x[given]
+        drawn = np.arange(first, first + count)
+        findings.screened += count
+        if not (pool.logp[pool.solved_rows] > -np.inf).any():
+            return False
+        yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
+        if findings.noise_sd:
+            findings.emulation = Emulation.NOISE
+            return False
+        return (yield from self._searcher().run(given, drawn, effort))
+
+    def take_modes(self, modes: list[Mode]) -> Asks[None]:
+        """Start from the modes that the ordinary search has found, if they are few and smooth."""
+        findings = self.findings
+        if findings.noise_sd:
+            findings.emulation = Emulation.NOISE
+        elif findings.population is not None or not 0 < len(modes) <= MOST_MODES:
+            findings.emulation = Emulation.RUGGED
+        else:
+            yield np.array([mode.x for mode in modes])
+            if len(self.pool.solved_rows):
+                self._search = None
+                yield from self._searcher().ascend_from([mode.x for mode in modes])
+
+    def refine(self, ess: float, most_calls: float) -> Asks[None]:
+        """Fit the emulators, while the pool stays within so many points."""
+        findings, search = self.findings, self._search
+        if search is None or not search.tops:
+            findings.emulation = Emulation.POOR_FIT
+            return
+        findings.emulated = None
+        if self._refinement is None:
+            self._refinement = Refinement(search.solves, search.best.plane, findings, self.rng, ess)
+        findings.emulation = yield from self._refinement.run(most_calls)
+
+    def take_in(self, x: np.ndarray) -> Asks[None]:
+        """Solve at draws that the emulated posterior lacked, and ascend from the first."""
+        assert self._search is not None
+        known = list(self.findings.modes)
+        yield x[:: len(x) // MOST_MISSED + 1]
+        yield from self._search.ascend_from([x[0]])
+        if self.findings.modes != known:
+            self.findings.masses = self._refinement = None
+
+    def _searcher(self) -> Search:
+        if self._search is None:
+            solves = Solves(self.pool, self.space, self.remainders)
+            self._search = Search(solves, self.space, self.findings, self.rng)
+        return self._search
