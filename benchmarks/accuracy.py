@@ -1,6 +1,7 @@
 """True error, coverage and cost across independent runs, beside the walk alone.
 
-Prints the tables of docs/accuracy.md. Name cases to run only those.
+Prints the tables of docs/accuracy.md. Name cases to run only those. With --first-answers it judges
+`ess=400` on the targets of searches.py instead.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from functools import partial
 import black_boxes
 import numpy as np
 import rugged
+import searches
 import targets
 import xarray as xr
 from tables import print_table, rounded
@@ -118,7 +120,13 @@ def main():
     parser.add_argument("--seed", type=int, default=2011)
     parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--first-answers", action="store_true")
     arguments = parser.parse_args()
+    if arguments.first_answers:
+        logging.getLogger("pymc").setLevel(logging.ERROR)
+        warnings.simplefilter("ignore")
+        header = ["target", "runs", "wrong", "in silence", "calls", "seconds", "nautilus's calls"]
+        return print_table(header, searches.rows(arguments.seed, arguments.runs))
     with ProcessPoolExecutor(arguments.workers) as pool:
         found = pool.map(
             partial(measure, seed=arguments.seed, runs=arguments.runs), arguments.cases

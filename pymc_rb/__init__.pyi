@@ -9,8 +9,11 @@ from .plots.pair import plot_pair
 from .results.attach import attach
 from .results.estimates import expectation, quantile, weights
 from .results.evidence import log_evidence
+from .results.failures import failures
+from .results.modes import modes
 from .results.reliability import ReliabilityWarning
 from .results.resample import resample
+from .results.reweight import reweight
 from .results.sojourns import sojourns
 from .results.summary import summary
 from .step.metropolis import RBMetropolis
@@ -25,7 +28,9 @@ __all__ = [
     "attach",
     "black_box",
     "expectation",
+    "failures",
     "log_evidence",
+    "modes",
     "plot_estimates",
     "plot_forest",
     "plot_pair",
@@ -35,6 +40,7 @@ __all__ = [
     "quantile",
     "read_checkpoint",
     "resample",
+    "reweight",
     "sample",
     "sojourns",
     "summary",

@@ -87,9 +87,15 @@ def errors_of(runs, h, truth, method="auto"):
 
 
 def assert_covers(error, mcse):
-    """1.96 MCSE covers in 90% of cases, up to simulation noise, and nothing is far outside."""
-    assert np.mean(np.abs(error) < 1.96 * mcse) > 0.9 - 2 * np.sqrt(0.09 / error.size)
-    assert (np.abs(error) < 5 * mcse).all(), f"off by {np.abs(error / mcse).max():.1f} MCSE"
+    """The errors are no larger than their error bars say, up to simulation noise.
+
+    Both limits allow a tenth more, as the errors of one run are correlated.
+    """
+    z = np.abs(error / mcse)
+    rms, covered = np.sqrt(np.mean(z**2)), np.mean(z < 1.96)
+    assert rms < 1.1 + 3 / np.sqrt(2 * z.size), f"the rms error is {rms:.2f} MCSE"
+    assert covered > 0.945 - 3 * np.sqrt(0.05 / z.size), f"1.96 MCSE covers {covered:.0%}"
+    assert z.max() < 5, f"off by {z.max():.1f} MCSE"
 
 
 def runs_of(idata, chains=4, draws=slice(None)):

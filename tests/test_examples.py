@@ -117,3 +117,16 @@ def test_the_tutorial(tmp_path):
         assert abs(row["mean"] - simulated) < LIMIT * row["sd"] < simulated
     assert float(re.search(r"for a baseline: (\S+)", output)[1]) > 3
     assert (tmp_path / "corner.png").exists()
+
+
+@pytest.mark.slow
+def test_hierarchical_ode(tmp_path):
+    output = output_of("hierarchical_ode.py", tmp_path)
+    for label, simulated in (
+        ("typical[absorption]", 1.2),
+        ("typical[clearance]", 2.5),
+        ("noise", 0.15),
+    ):
+        row = row_of(output, label)
+        assert abs(row["mean"] - simulated) < LIMIT * row["sd"] < simulated
+    assert "Proposals came from an emulator" in output

@@ -31,8 +31,9 @@ def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool 
         Returns a number, such as a log likelihood, or an array, such as a solver's curve. Masked
         or missing values, complex ones and quantities with units are refused.
     shape : int, tuple of int, or list of tuples, optional
-        The result's shape. With a list, such as ``[(), (8,)]``, the function returns a tuple with
-        a result for each, all from one call.
+        The result's shape. A length of None, as in ``(None,)``, follows the data, so that
+        `pm.set_data` can change it for a forecast. With a list, such as ``[(), (8,)]``, the
+        function returns a tuple with a result for each, all from one call.
     vectorize : bool, default False
         The function takes many points at once, and is given as many as are ready. Its arguments
         that depend on model variables have a leading axis of points, and so must its results.
@@ -57,10 +58,14 @@ def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool 
     if vectorize not in (True, False):
         raise ValueError(f"black_box's vectorize must be True or False; got {vectorize!r}.")
     several = isinstance(shape, list) and any(isinstance(s, tuple | list) for s in shape)
-    shapes = [tuple(np.atleast_1d(s).astype(int).tolist()) for s in (shape if several else [shape])]
+    shapes = list(map(_lengths, shape if several else [shape]))
     name = f"black_box({getattr(function, '__name__', 'function')})"
     declared = Declared(name, [pt.TensorType("float64", s) for s in shapes], several, _REMEDY)
     return BlackBox(function, declared, bool(vectorize))
+
+
+def _lengths(shape: Any) -> tuple[int | None, ...]:
+    return tuple(None if length is None else int(length) for length in np.atleast_1d(shape))
 
 
 @dataclass(eq=False)

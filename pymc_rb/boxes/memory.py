@@ -1,4 +1,4 @@
-"""A black box's latest calls, so that other steps and the trace need not pay for them again.
+"""A black box's latest calls, so that other steps, traces and forecasts need not repeat them.
 
 Reuse is exact only if the function gives the same result each time. So the first repeats are
 still made, and ever fewer later ones, and a single disagreement ends all reuse.
@@ -16,10 +16,12 @@ MOST_BYTES = 2**20  # of one call's inputs, or of its outputs
 FIRST_CHECKS = 8  # repeated calls that must agree before any is reused
 CHECK_GROWTH = 1.3  # later ones are checked ever more rarely, by this factor
 ROUNDING = 1e-12  # sums made by several threads differ in their last bits
+# A chain repeats its draw after each rejection, and these would call the function again for it.
+LOOPS_OVER_DRAWS = "sample_posterior_predictive", "apply_function_over_dataset"
 
 
 class Memory:
-    """Works only within the sampling loop that began it, as a function may change between runs.
+    """Works only within the loop over draws that began it, as a function may change between runs.
 
     `calls` counts those really made.
     """
@@ -40,6 +42,8 @@ class Memory:
         """Return `compute(inputs)`, calling it only if need be."""
         if self._loop is not None and not _is_running(self._loop):
             self.begin(None)
+        if self._loop is None and (loop := _loop_over_draws()) is not None:
+            self.begin(loop)
         if self._loop is None or _bytes(inputs) > MOST_BYTES:
             self.calls += 1
             return compute(inputs)
@@ -69,6 +73,14 @@ class Memory:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
+
+
+def _loop_over_draws() -> FrameType | None:
+    """Return the frame of a PyMC function that is going through a result's draws, if one is."""
+    caller = inspect.currentframe()
+    while caller is not None and caller.f_code.co_name not in LOOPS_OVER_DRAWS:
+        caller = caller.f_back
+    return caller
 
 
 def _is_running(frame: FrameType) -> bool:

@@ -16,7 +16,7 @@ def rows_of(path: Path, batch: Batch, weights: Weights, stride: int) -> Rows:
         "acceptance": path.acceptance[last],
         "accepted": path.accepted[last],
         "move": batch.moves.kind[last],
-        "mode": np.where(batch.moves.kind == MoveKind.LEARNED, batch.target, -1)[last],
+        "proposal_mode": np.where(batch.moves.kind >= MoveKind.LEARNED, batch.target, -1)[last],
         "logp": path.logp[source],
         "proposal_logp": path.logp[1:][last],
         "log_q": path.log_q[source],

@@ -342,7 +342,8 @@ class Sampler:
         path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q
         learned = self.move.after_steps(chain.tuned) or _NO_PROPOSAL
         end = self._run("walk", chain, chain.main, moves, learned, path)
-        self.move.left_behind(chain.tuned, batch, path.accepted, path.point[path.source])
+        taken = np.flatnonzero(path.accepted & (moves.kind != MoveKind.STEP))
+        self.move.left_behind(chain.tuned, chain.main.used + taken, path.point[path.source[taken]])
         if end and not chain.moved.all():
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]

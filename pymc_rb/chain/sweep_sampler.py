@@ -153,7 +153,7 @@ class SweepSampler(Sampler):
             "acceptance": swept.accepted.mean(axis=1),
             "accepted": (position != np.vstack([start, position[:-1]])).any(axis=1),
             "move": np.full(count, MoveKind.SWEEP),
-            "mode": np.full(count, -1),
+            "proposal_mode": np.full(count, -1),
             "logp": swept.logp,
             "evaluations": swept.evaluations,
             "raised": swept.raised,

@@ -16,7 +16,7 @@ from pymc_rb.estimation.errors.convergence import diagnosed_draws
 from pymc_rb.numerics.blas import one_thread
 from pymc_rb.results.arviz_versions import from_groups, get_group
 from pymc_rb.results.attach import add_estimates
-from pymc_rb.results.failures import nans_in_words
+from pymc_rb.results.failure_warnings import nans_in_words
 from pymc_rb.results.reliability import ReliabilityWarning
 from pymc_rb.results.table import cost_in_words
 from pymc_rb.stored.record import FELL_SHORT

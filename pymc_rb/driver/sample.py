@@ -120,7 +120,8 @@ discard_tuned_samples, compute_convergence_checks
         chains = chains or DEFAULT_CHAINS
         workers = settings.worker_options(cores, executor, mp_ctx, call_timeout, chains)
         # Seeded as pm.sample does, so that the two give the same chains.
-        rngs = get_random_generator(random_seed).spawn(chains)
+        seed = settings.seed_to_use(random_seed, saved.settings if saved else None)
+        rngs = get_random_generator(seed).spawn(chains)
         starters = make_initial_point_fns_per_chain(
             model=model, overrides=initvals, jitter_rvs=set(), chains=chains
         )
@@ -138,6 +139,7 @@ discard_tuned_samples, compute_convergence_checks
             sizing.tune,
             keep_tuning=not discard_tuned_samples,
             counts_calls=goal.max_calls < math.inf,
+            origin=settings.origin(seed),
         )
         storage = Storage(job, list(map(Progress, starts, rngs)))
         storage.aim(0 if goal.is_open_ended else int(goal.draws))

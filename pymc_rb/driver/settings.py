@@ -4,8 +4,10 @@ import inspect
 import multiprocessing
 import numbers
 import os
+import secrets
 import warnings
 from concurrent.futures import Executor
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,24 @@ def goal_of(draws: Any, ess: Any, max_calls: Any) -> Goal:
         np.inf if max_calls is None else whole_number("max_calls", max_calls, 1),
         np.inf if draws is None else whole_number("draws", draws, 1),
     )
+
+
+def seed_to_use(given: Any, saved: dict[str, Any] | None) -> Any:
+    """Return the user's seed, or else a checkpoint's, or else a new one that can be reported."""
+    if given is not None:
+        return given
+    return secrets.randbits(62) if saved is None else saved.get("chosen seed")
+
+
+def origin(seed: Any) -> dict[str, Any]:
+    """Return the attributes by which a result can be cited and made again."""
+    attrs: dict[str, Any] = {"pymc_rb_version": version("pymc-rb")}
+    values = np.asarray(seed)
+    if values.dtype.kind in "iu":  # a Generator has no seed to report
+        attrs["random_seed"] = values if values.ndim else int(values)
+    elif isinstance(seed, int):  # too long for netCDF's integers
+        attrs["random_seed"] = str(seed)
+    return attrs
 
 
 def worker_options(

@@ -30,6 +30,10 @@ class Estimator:
         """Return an error of that mean which the series cannot show."""
         return 0.0
 
+    def plain(self) -> "Estimator":
+        """Return the estimator of the same posterior that uses nothing from the record."""
+        return Estimator("plain", np.ones(self.weights.shape))
+
     def mean_square(self, h: np.ndarray) -> np.ndarray:
         """Return the weighted mean of each series' squares."""
         return np.einsum("mcd,mcd,cd->m", h, h, self.weights) / self.weights.size

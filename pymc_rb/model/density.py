@@ -144,15 +144,21 @@ class Density:
         """Raise the exception that made the native function return +inf in this thread."""
         raise _native_failure.error
 
-    def describe(self, x: np.ndarray) -> str:
-        """Return x in words, with each variable's name and on its own scale."""
-        names = (rv.name for rv in self.block.model.free_RVs)
+    def values_at(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each free variable on its own scale; or if that fails, as PyMC samples it."""
         try:
             values = self._own_values(x, *self._other_values)
         except Exception:  # a transform's bounds may come from the very black box that failed
-            return f"{x.tolist()}, as PyMC samples {self.block.names}"
-        shown = (repr(v.tolist()) if v.size <= 100 else str(v) for v in map(np.asarray, values))
-        return ", ".join(map("{} = {}".format, names, shown))
+            return {name: rows[0] for name, rows in self.block.unflatten(x[None]).items()}
+        pairs = zip(self.block.model.free_RVs, values, strict=True)
+        return {rv.name: np.asarray(value) for rv, value in pairs}
+
+    def describe(self, x: np.ndarray) -> str:
+        """Return those values in words."""
+        return ", ".join(
+            f"{name} = {value.tolist() if value.size <= 100 else value}"
+            for name, value in self.values_at(x).items()
+        )
 
     @cached_property
     def _own_values(self) -> Compiled:

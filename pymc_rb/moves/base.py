@@ -65,7 +65,7 @@ DrawnT = TypeVar("DrawnT", bound=Drawn)
 class Batch(NamedTuple):
     """Moves, their standard normal noise (else NaN), and what each moves.
 
-    `target` is JOINT, PAIR or a coordinate; or the mode or the replica that a proposal is from.
+    `target` is JOINT, PAIR or a coordinate; or, for a proposal from warm-up, its mode.
     """
 
     moves: Moves
@@ -118,8 +118,8 @@ class Move(Generic[DrawnT]):
     def complete(self, rng: np.random.Generator, batch: DrawnT, tuned: Any) -> None:
         """Draw a batch's UNDRAWN moves, in place."""
 
-    def left_behind(self, tuned: Any, batch: DrawnT, accepted: np.ndarray, x: np.ndarray) -> None:
-        """Hear which of some moves were accepted, and the point from which each was made."""
+    def left_behind(self, tuned: Any, moves: np.ndarray, x: np.ndarray) -> None:
+        """Hear which independent moves of the batch were accepted, and from which points."""
 
     def batch_size(self, tuned: Any) -> int:
         """Return how many moves to draw at a time."""

@@ -73,7 +73,7 @@ class EmulatedMove(LearnedMove):
         self._remainders = remainders
 
     def draw(self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits) -> Batch:
-        """Return `count` moves. Each one's `target` is the replica that it proposes."""
+        """Return `count` moves. Move i proposes replica i, unless it is a step of the walk."""
         if not isinstance(tuned, Emulated):
             return super().draw(rng, count, tuned, limits)
         batch = self.draw_for_xi(rng, count, tuned, limits)
@@ -95,11 +95,10 @@ class EmulatedMove(LearnedMove):
             return super().complete(rng, batch, tuned)
         tuned.spare_replicas = self._propose(rng, batch, tuned.proposal, tuned.spare_replicas)
 
-    def left_behind(self, tuned: Any, batch: Batch, accepted: np.ndarray, x: np.ndarray) -> None:
-        """Finish each swap, by giving the replica the point x that the chain has left."""
+    def left_behind(self, tuned: Any, moves: np.ndarray, x: np.ndarray) -> None:
+        """Finish each swap, by giving the replica the point that the chain has left."""
         if isinstance(tuned, Emulated):
-            swapped = accepted & (batch.moves.kind == MoveKind.EMULATED)
-            tuned.replicas[batch.target[swapped]] = x[swapped]
+            tuned.replicas[moves] = x
 
     def batch_size(self, tuned: Any) -> int:
         """Return how many moves to draw at a time."""
@@ -140,5 +139,5 @@ class EmulatedMove(LearnedMove):
         moves.step[rows], moves.kind[rows] = replicas.x[rows], MoveKind.EMULATED
         moves.log_q[rows] = np.fmax(replicas.logp[rows] - proposal.log_mass, LOG_ZERO)
         moves.logp[rows[replicas.logp[rows] == -np.inf]] = IMPLAUSIBLE
-        batch.noise[rows], batch.target[rows] = np.nan, rows
+        batch.noise[rows], batch.target[rows] = np.nan, replicas.mode[rows]
         return replicas.x

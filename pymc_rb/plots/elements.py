@@ -1,15 +1,25 @@
 """The scalar elements that a plot shows, with their labels, weights and statistics."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_rb.estimation import circular, statistics
+from pymc_rb.estimation.errors import convergence
 from pymc_rb.estimation.methods import check_method
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.numerics.angles import wrapped
 from pymc_rb.results.draws import Columns, Draws, element_labels, series_of
+
+
+class Part(NamedTuple):
+    """An element's draws in one mode, that mode's share, and how many of them are effective."""
+
+    mode: int
+    sample: WeightedSample
+    share: float
+    effective: float
 
 
 class Elements:
@@ -44,12 +54,26 @@ class Elements:
 
     def samples(self) -> list[WeightedSample]:
         """Return each element's weighted draws."""
-        found = []
-        for values in self.series:
-            h = values[None].astype(float)
-            fresh_noise = bool(self.draws.run.changes_while_held(h)[0])
-            found.append(WeightedSample(h, self.draws.estimator(self.method, fresh_noise).weights))
-        return found
+        return [WeightedSample(h.astype(float), self._weights(h)) for h in self.series]
+
+    def parts(self, element: int) -> list[Part]:
+        """Return an element's draws in each mode that has weight."""
+        h, modes = self.series[element], self.draws.modes
+        weights = self._weights(h)
+        ess = np.fmin(convergence.mixing(h[None].astype(float)).ess[0], h.size)
+        if modes.any():  # a slow exchange between modes says nothing of the draws within them
+            ess = len(np.unique(h)) / 2
+        parts = []
+        for mode in range(modes.max() + 1):
+            if (own := weights[modes == mode]).any():
+                effective = ess * own.sum() ** 2 / (own @ own) / h.size
+                sample = WeightedSample(h[modes == mode].astype(float), own / own.mean())
+                parts.append(Part(mode, sample, own.sum() / h.size, max(effective, 1.0)))
+        return parts
+
+    def _weights(self, h: np.ndarray) -> np.ndarray:
+        fresh_noise = bool(self.draws.run.changes_while_held(h[None].astype(float))[0])
+        return self.draws.estimator(self.method, fresh_noise).weights
 
     def means(self, method: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the means that `summary` gives, and their MCSEs."""

@@ -14,13 +14,17 @@ from pymc_rb.plots.axes import (
     titled_axes,
     write_ticks_in_full,
 )
-from pymc_rb.plots.elements import Elements
+from pymc_rb.plots.elements import Elements, Part
 from pymc_rb.results.digits import to_resolution
 from pymc_rb.results.draws import Draws, select_variables
 from pymc_rb.results.layout import credible_interval
 from pymc_rb.results.reliability import warn_if_unreliable
+from pymc_rb.results.warmup_report import MATTERS
 
-MAX_ROWS = 400
+MAX_ROWS, BINS = 400, 1024
+# The bandwidth in sds, times the fifth root of the effective draws. The least squared error is at
+# 1.06, where chance still often gives one mode a second peak.
+SMOOTHING = 1.2
 
 
 def plot_posterior(
@@ -35,6 +39,7 @@ def plot_posterior(
     hdi_prob: float | None = None,
     ref_val: Any = None,
     circ_var_names: str | list[str] | None = None,
+    by_mode: bool = False,
     method: str = "auto",
     labeller: Any = None,
     figsize: tuple[float, float] | None = None,
@@ -48,6 +53,8 @@ def plot_posterior(
     ----------
     ref_val : number, sequence or dict, optional
         A value to mark: one for all, one for each element, or by variable name.
+    by_mode : bool, default False
+        Draw each of the `modes` in its own colour, with an area that is its share.
     figsize : tuple, optional
     ax : array of Axes, optional
         Yours to draw on, one for each element.
@@ -59,7 +66,7 @@ def plot_posterior(
     axes = titled_axes(elements.labels, ax, figsize)
     for i, (panel, sample) in enumerate(zip(axes, elements.samples(), strict=True)):
         whole = elements.series[i].dtype.kind != "f"
-        draw_density(panel, sample, whole)
+        draw_density(panel, sample, elements.parts(i), whole, by_mode)
         ends, top = getattr(sample, kind)(probability), panel.get_ylim()[1]
         resolution = (ends[1] - ends[0]) / 50 or float(sample.values.std()) / 10
         mean, lower, upper, reference = (
@@ -99,7 +106,7 @@ def plot_forest(
 ) -> np.ndarray:
     """Plot each element's weighted mean, 50% interval and credible interval, on one axis.
 
-    The arguments are those of `plot_posterior`.
+    The arguments are those of `plot_posterior`, apart from `by_mode`.
     """
     kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
     draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
@@ -130,16 +137,46 @@ def visible_range(sample: WeightedSample) -> tuple[float, float, float]:
     return low, min(sample.quantile(1 - 2e-4), quartiles[1] + 12 * spread), spread
 
 
-def draw_density(panel: Any, sample: WeightedSample, whole: bool) -> None:
-    """Draw a smoothed density, or bars for few whole numbers."""
-    values, weights = sample.values, np.diff(sample.edges) / sample.size
-    distinct, index = np.unique(values, return_inverse=True)
-    low, high, spread = visible_range(sample)
-    if low == high or (whole and len(distinct) <= 100):
-        panel.bar(distinct, np.bincount(index, weights), color="C0", alpha=0.7)
-        return
-    mass, edges = np.histogram(values, 512, (low, high), weights=weights)
-    step, bandwidth = edges[1] - edges[0], 0.9 * spread * len(distinct) ** -0.2  # Silverman's
-    density = ndimage.gaussian_filter1d(mass, bandwidth / step, mode="reflect") / step
-    panel.plot(edges[1:] - step / 2, density, color="C0")
-    panel.fill_between(edges[1:] - step / 2, density, color="C0", alpha=0.15, lw=0)
+def draw_density(
+    panel: Any, sample: WeightedSample, parts: list[Part], whole: bool, by_mode: bool = False
+) -> None:
+    """Draw a smoothed density, or bars for few whole numbers.
+
+    Each mode is smoothed by its own spread, which would otherwise be swamped by their distance.
+    """
+    distinct, (low, high, _) = np.unique(sample.values), visible_range(sample)
+    has_bars = low == high or (whole and len(distinct) <= 100)
+    if not has_bars:  # a light mode may lie beyond what is drawn of one mode's tails
+        ends = [visible_range(part.sample)[:2] for part in parts if part.share > MATTERS]
+        low, high = min(low, *np.ravel(ends)), max(high, *np.ravel(ends))
+    x = distinct if has_bars else np.linspace(low, high, 2 * BINS + 1)[1::2]
+    heights = [_bars(part, x) if has_bars else _smoothed(part, low, high) for part in parts]
+    curves: list[tuple[np.ndarray, str, str | None]] = [(np.sum(heights, axis=0), "C0", None)]
+    if by_mode:
+        curves = [
+            (height, f"C{part.mode}", f"mode {part.mode}: {part.share:.0%}")
+            for height, part in zip(heights, parts, strict=True)
+        ]
+    below = np.zeros(len(x))
+    for height, colour, label in curves:
+        if has_bars:
+            panel.bar(x, height, bottom=below, color=colour, alpha=0.7, label=label)
+            below = below + height
+        else:
+            panel.plot(x, height, color=colour, label=label)
+            panel.fill_between(x, height, color=colour, alpha=0.15, lw=0)
+
+
+def _masses(part: Part) -> np.ndarray:
+    return part.share * np.diff(part.sample.edges) / part.sample.size
+
+
+def _bars(part: Part, distinct: np.ndarray) -> np.ndarray:
+    return np.bincount(distinct.searchsorted(part.sample.values), _masses(part), len(distinct))
+
+
+def _smoothed(part: Part, low: float, high: float) -> np.ndarray:
+    mass = np.histogram(part.sample.values, BINS, (low, high), weights=_masses(part))[0]
+    step = (high - low) / BINS
+    bandwidth = SMOOTHING * visible_range(part.sample)[2] * part.effective**-0.2
+    return ndimage.gaussian_filter1d(mass, max(bandwidth / step, 0.5), mode="reflect") / step

@@ -35,6 +35,7 @@ def plot_pair(
     hdi_prob: float | None = None,
     ref_val: Any = None,
     circ_var_names: str | list[str] | None = None,
+    by_mode: bool = False,
     method: str = "auto",
     labeller: Any = None,
     figsize: tuple[float, float] | None = None,
@@ -44,7 +45,7 @@ def plot_pair(
 
     Below the diagonal, contours enclose the densest 50% and `ci_prob` of each pair's mass. On it
     are the marginal densities with their credible intervals. The arguments are those of
-    `plot_posterior`, but `ax` is a square grid.
+    `plot_posterior`, but `ax` is a square grid, and `by_mode` colours only the diagonal.
     """
     kind, probability = credible_interval(ci_prob, ci_kind, hdi_prob)
     draws = Draws(idata, select_variables(idata, var_names, filter_vars, group, coords))
@@ -61,7 +62,7 @@ def plot_pair(
     for row, column in zip(*np.tril_indices(len(samples)), strict=True):
         panel = axes[row, column]
         if row == column:
-            draw_density(panel, samples[row], whole[row])
+            draw_density(panel, samples[row], elements.parts(int(row)), whole[row], by_mode)
             panel.axvspan(*getattr(samples[row], kind)(probability), color="0.5", alpha=0.12, lw=0)
             panel.set(yticks=[], ylim=(0, None))
             panel.spines["left"].set_visible(False)

@@ -15,6 +15,7 @@ from pymc_rb.results.reliability import warn_if_unreliable
 from pymc_rb.stored import record
 
 DEFAULT_WEIGHT = record.stat_name("default_weight")
+_PROPOSAL_MODE = record.stat_name("proposal_mode")
 _STATISTICS = ("mean", "mcse_mean", "sd", "mcse_sd", "ess_mean", "gain")
 _NUMBERS = 2**22  # few at a time: the driver calls this with memory at its fullest
 
@@ -24,7 +25,8 @@ def attach(idata: Any) -> Any:
 
     The group has a variable for each of the posterior's, with two more dimensions:
     ``estimator`` (the methods, and "auto") and ``statistic`` (mean, mcse_mean, sd, mcse_sd,
-    ess_mean, gain). The weights are ``sample_stats["rb_default_weight"]``. Both describe the
+    ess_mean, gain). The weights are ``sample_stats["rb_default_weight"]``, and
+    ``sample_stats["rb_mode"]`` has each draw's row in the table of `modes`. All these describe the
     draws as they are now, and nothing in this package reads them back.
 
     Examples
@@ -60,7 +62,12 @@ def add_estimates(idata: Any) -> tuple[Draws, dict[Any, Columns]]:
     set_estimates(idata, _estimates(draws, results, [*methods, "auto"]).assign_attrs(attrs))
     stats = get_group(idata, "sample_stats")
     dropped = {dim: 0 for dim in SAMPLE_DIMS if dim not in stats.dims}
-    stats = stats.assign({DEFAULT_WEIGHT: default_weight.isel(dropped)})
+    if record.MODE in stats and draws.run.records[0].version.max() == 3:
+        stats = stats.assign({_PROPOSAL_MODE: stats.get(_PROPOSAL_MODE, stats[record.MODE])})
+    modes = draws.per_draw(draws.modes.astype(np.int16), record.MODE).drop_attrs(deep=False)
+    stats = stats.assign(
+        {DEFAULT_WEIGHT: default_weight.isel(dropped), record.MODE: modes.isel(dropped)}
+    )
     set_group(idata, "sample_stats", stats)
     return draws, results["plain"]
 

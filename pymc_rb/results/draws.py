@@ -11,12 +11,14 @@ import xarray as xr
 from pymc_rb.estimation.circular import with_angles_turned
 from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.methods import Run
+from pymc_rb.estimation.modes import labels_of
+from pymc_rb.estimation.reweighted import Reweighted
 from pymc_rb.estimation.sweeps import OverPairs
 from pymc_rb.results import reading
 from pymc_rb.results.arviz_versions import default_labeller, get_group, group_names
 from pymc_rb.results.pairs import Pair, pair_of_function, pair_of_part, recorded_pair
 from pymc_rb.results.warmup_report import reports_in
-from pymc_rb.stored.record import FELL_SHORT
+from pymc_rb.stored.record import FELL_SHORT, LOG_RATIO
 from pymc_rb.stored.report import Report
 
 MOST_SERIES, MOST_NUMBERS = 64, 2**24
@@ -124,6 +126,27 @@ class Draws:
         """The warm-ups behind these draws."""
         return reports_in(self.stats)
 
+    @cached_property
+    def log_ratio(self) -> np.ndarray | None:
+        """What `reweight` has added to the log density at each draw, if anything."""
+        if LOG_RATIO not in self.stats:
+            return None
+        return np.nan_to_num(self.stats[LOG_RATIO].values, neginf=-np.inf)  # Zarr 2 reads 0 as NaN
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """Each draw's mode, numbered from the heaviest."""
+        with np.errstate(all="ignore"):
+            labels = labels_of(self.run.records)
+        if not labels.any():
+            return labels
+        labels = np.unique(labels.ravel(), return_inverse=True)[1]
+        weights = self.run.estimator("auto").weights
+        if self.log_ratio is not None:
+            weights = weights * np.exp(self.log_ratio - self.log_ratio.max())
+        order = np.argsort(-np.bincount(labels, weights.ravel()), kind="stable")
+        return np.argsort(order)[labels].reshape(self.run.shape)
+
     @property
     def fell_short(self) -> list[str]:
         """Why the run ended before it had the precision that it sought, if it did."""
@@ -133,7 +156,9 @@ class Draws:
     def pairs(self) -> dict[Any, Pair]:
         """For variables that follow the elements of a sweep, their other values and chances."""
         found: dict[Any, Pair] = {}
-        for name, variable in self.posterior.data_vars.items() if self.run.swept else ():
+        # A ratio may depend on the element, and is known only at the value that was kept.
+        has_pairs = self.run.swept and self.log_ratio is None
+        for name, variable in self.posterior.data_vars.items() if has_pairs else ():
             if name not in self.data and self.function is None and len(self.data) > 1:
                 continue
             if (pair := recorded_pair(self.stats, variable)) is None:
@@ -149,6 +174,8 @@ class Draws:
     def estimator(self, method: str, fresh_noise: bool = False) -> Estimator:
         """Return an estimator, noting that it was used."""
         estimator = self.run.estimator(method, fresh_noise=fresh_noise)
+        if self.log_ratio is not None:
+            estimator = Reweighted(estimator, self.log_ratio)
         return self.used.setdefault((estimator.method, estimator.reason), estimator)
 
     @property

@@ -73,7 +73,7 @@ def expectation(idata: Any, h: Quantity, method: str = "auto") -> xr.Dataset:
     --------
     >>> expectation(idata, lambda posterior: posterior["slope"] > 0.5)
     """
-    draws = _draws_of(idata, h, method)
+    draws = draws_of(idata, h, method)
     result, columns = _estimate(draws, method, statistics.mean, isinstance(h, list | tuple))
     warn_if_unreliable(draws, method, columns)
     return result
@@ -97,7 +97,7 @@ def quantile(idata: Any, h: Quantity, q: Any, method: str = "auto") -> xr.Datase
         samples = [WeightedSample(values, estimator.weights) for values in series]
         return statistics.quantile(estimator, series, samples, probability)
 
-    draws, several = _draws_of(idata, h, method), isinstance(h, list | tuple)
+    draws, several = draws_of(idata, h, method), isinstance(h, list | tuple)
     found = [_estimate(draws, method, partial(estimate, p), several) for p in probabilities]
     warn_if_unreliable(draws, method, found[0][1])
     if not np.ndim(q):
@@ -111,7 +111,8 @@ def check_probability(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a number between 0 and 1, like 0.95; got {value!r}.")
 
 
-def _draws_of(idata: Any, h: Quantity, method: str) -> Draws:
+def draws_of(idata: Any, h: Quantity, method: str) -> Draws:
+    """Return the draws of a quantity, in any of the forms that `expectation` takes."""
     check_method(method)
     require_record(idata)  # the first thing to tell a user who has no record
     names = [h] if isinstance(h, str) else h
@@ -139,11 +140,9 @@ def _draws_of(idata: Any, h: Quantity, method: str) -> Draws:
 def _estimate(
     draws: Draws, method: str, estimate: Callable[[Estimator, np.ndarray], Estimate], flat: bool
 ) -> tuple[xr.Dataset, dict[Any, Columns]]:
-    plain = draws.run.estimator("plain")
-
     def compute(estimator: Estimator, h: np.ndarray) -> Columns:
         result = estimate(estimator, h)
-        baseline = result if estimator.method == "plain" else estimate(plain, h)
+        baseline = result if estimator.method == "plain" else estimate(estimator.plain(), h)
         gain = statistics.gain(baseline.mcse, result.mcse)
         chains = convergence.mixing(h)
         own = {"gain": gain, "chain_ess": chains.ess, "chain_r_hat": chains.r_hat}

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_rb.estimation import evidence
+from pymc_rb.estimation.reweighted import Reweighted
 from pymc_rb.results.draws import Draws, whole_posterior
 from pymc_rb.results.naming import listed
 from pymc_rb.results.reading import ZARR_PREFIX
@@ -60,6 +61,10 @@ def log_evidence(idata: Any) -> xr.Dataset:
         warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
     estimate, mcse, attrs = found.estimate, found.mcse, {"method": found.method}
     mcse = math.hypot(mcse, _error_of_emulated_mass(draws))
+    if draws.log_ratio is not None:
+        reweighted = Reweighted(draws.run.estimator("auto"), draws.log_ratio)
+        estimate += reweighted.log_mean_ratio
+        mcse = math.hypot(mcse, reweighted.error_of_log_mean_ratio())
     if names := [match[2] for match in _statistics(draws, _RENORMALISED)]:
         log_mass, error = _prior_mass(draws)
         estimate, mcse = estimate - log_mass, math.hypot(mcse, error)

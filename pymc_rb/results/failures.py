@@ -1,76 +1,79 @@
-"""Saying how often and where the density failed, and what the estimates therefore assume."""
+"""`failures`: where the black boxes failed, and why."""
 
-import math
-from collections.abc import Iterator
+import json
+import warnings
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymc_rb.estimation.failed_proposals import beside_the_draws, lie_in_a_region, nearest_draw
-from pymc_rb.results.draws import Draws, element_labels, numeric_draws
-from pymc_rb.results.naming import listed
-from pymc_rb.stored.record import Record
+from pymc_rb.results.draws import Draws, element_labels, whole_posterior
+from pymc_rb.stored.record import FAILURES, NOT_A_NUMBER
 
-LEAST_TO_JUDGE = 20  # failures; fewer could look random and yet mark a region
-
-
-def exceptions_in_words(draws: Draws) -> Iterator[str]:
-    """Yield a warning if `reject_on` or `call_timeout` rejected proposals."""
-    for record in draws.run.records:
-        if count := int(record.raised.sum()):
-            yield (
-                f"At {count:,} of these proposals the density raised an exception of reject_on, or "
-                f"ran past call_timeout. {_consequence(draws, record, record.raised > 0)}"
-            )
+_RAISED = "raised an exception of reject_on, or timed out"
 
 
-def nans_in_words(draws: Draws) -> Iterator[str]:
-    """Yield a warning if the density was NaN or +inf at proposals with mass beside them."""
-    for record in draws.run.records:
-        failed = record.failed > 0
-        if failed.any() and (record.swept or len(_beside(record, failed))):
-            yield (
-                f"At {int(record.failed.sum()):,} of these proposals the log density or a black "
-                f"box's result was NaN or +inf. {_consequence(draws, record, failed)} If they are "
-                "impossible, return -np.inf there, and otherwise fix the failure."
-            )
+def failures(idata: Any) -> pd.DataFrame:
+    """Return the points at which a black box raised, timed out, crashed or gave NaN.
+
+    `sample` counts every failure, warm-up's included. It keeps the first 50 of each kind for each
+    chain, in warm-up and again after it.
+
+    `pm.sample` has no place for them. For its results you get only the proposals that failed after
+    warm-up, on the scale that PyMC samples, and a warning says so.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling with `RBMetropolis`. It may come from a file.
+
+    Returns
+    -------
+    DataFrame
+        A row for each point, with the free variables' values, the ``cause``, and whether it was in
+        ``warmup``. ``attrs["counts"]`` has the true number of each kind.
+
+    Examples
+    --------
+    >>> failures(idata).query("not warmup").plot.scatter("rate", "delay")
+    """
+    draws = whole_posterior(idata)
+    if FAILURES not in draws.stats.attrs:
+        return _from_the_record(draws)
+    stored = json.loads(draws.stats.attrs[FAILURES])
+    rows, labels, columns = stored["rows"], list[str](), list[Any]()
+    for name in rows[0]["values"] if rows else ():
+        values = np.array([row["values"][name] for row in rows])
+        if name in draws.data and draws.data[name].shape[2:] == values.shape[1:]:
+            labels += element_labels(draws.data[name])
+        else:
+            labels += [f"{name}{list(i)}" if i else name for i in np.ndindex(values.shape[1:])]
+        columns += list(values.reshape(len(rows), -1).T)
+    causes, warmup = ([row[key] for row in rows] for key in ("cause", "warmup"))
+    return _table(labels, columns, causes, warmup, stored["counts"])
 
 
-def _beside(record: Record, failed: np.ndarray) -> np.ndarray:
-    return beside_the_draws(_rows(record.position), record.proposal[failed])
+def _from_the_record(draws: Draws) -> pd.DataFrame:
+    warnings.warn(
+        "This result keeps only the proposals that failed after warm-up, on the scale that PyMC "
+        "samples. pymc_rb.sample keeps a black box's failures with their names and causes.",
+        UserWarning,
+        stacklevel=3,
+    )
+    record = draws.run.records[0]
+    rows = (record.raised > 0) | (record.failed > 0)
+    points = record.proposal[rows]
+    causes = np.where(record.raised[rows] > 0, _RAISED, NOT_A_NUMBER).tolist()
+    counts = {_RAISED: int(record.raised.sum()), NOT_A_NUMBER: int(record.failed.sum())}
+    labels = [f"coordinate {i}" for i in range(points.shape[1])]
+    counts = {kind: count for kind, count in counts.items() if count}
+    return _table(labels, list(points.T), causes, [False] * len(causes), counts)
 
 
-def _consequence(draws: Draws, record: Record, failed: np.ndarray) -> str:
-    assumed = "The posterior and the evidence assume that those points are impossible."
-    if record.swept:  # whose record holds no proposals
-        return f"One was next to {_values_at(draws, int(failed.argmax()))}. {assumed}"
-    if not len(beside := _beside(record, failed)):
-        return assumed
-    x, tried = _rows(record.position), failed | (record.proposal_logp > -np.inf)
-    share = failed.sum() / tried.sum()
-    if failed.sum() >= LEAST_TO_JUDGE and not lie_in_a_region(
-        x, record.proposal[tried], failed[tried]
-    ):
-        return (
-            f"That is {share:.1%} of those tried, and they seem to fall at random among the "
-            "others. If so the posterior is right, but the evidence is low by that share: its "
-            f"log by {-math.log1p(-share):.2g}. {assumed}"
-        )
-    example = _values_at(draws, nearest_draw(x, record.proposal[failed][beside[0]]))
-    return f"That is {share:.1%} of those tried, some of them next to {example}. {assumed}"
-
-
-def _rows(points: np.ndarray) -> np.ndarray:
-    return points.reshape(-1, points.shape[-1])
-
-
-def _values_at(draws: Draws, row: int) -> str:
-    """Return one draw in words. Rows run through the chains in turn."""
-    chain, draw = divmod(row, draws.run.shape[1])
-    values = [
-        f"{label} = {value:.4g}"
-        for variable in numeric_draws(draws.posterior).values()
-        for label, value in zip(
-            element_labels(variable), variable.values[chain, draw].ravel(), strict=True
-        )
-    ]
-    return f"the draw with {listed(values)}" if values else "the draws"
+def _table(
+    labels: list[str], columns: list[Any], causes: list[str], warmup: list[bool], counts: Any
+) -> pd.DataFrame:
+    columns = [*columns, pd.Series(causes, dtype=object), np.array(warmup, bool)]
+    table = pd.DataFrame(dict(enumerate(columns))).set_axis([*labels, "cause", "warmup"], axis=1)
+    table.attrs = {"counts": counts}
+    return table

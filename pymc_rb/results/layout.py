@@ -8,12 +8,11 @@ import numpy as np
 from pymc_rb.estimation import circular, statistics
 from pymc_rb.estimation.errors import convergence
 from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.reweighted import Reweighted
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.numerics.angles import wrapped
 from pymc_rb.results import arviz_versions as versions
-from pymc_rb.results.draws import (
-    Columns,
-)
+from pymc_rb.results.draws import Columns
 from pymc_rb.results.estimates import check_probability
 
 _KINDS = ("all", "stats", "diagnostics", "all_median", "stats_median", "diagnostics_median")
@@ -104,7 +103,7 @@ class Layout:
     def _diagnostics(
         self, estimator: Estimator, h: np.ndarray, samples: list[WeightedSample]
     ) -> Columns:
-        plain = Estimator("plain", np.ones(estimator.weights.shape))
+        plain = estimator.plain()
         if self.median:
             centre = statistics.quantile(estimator, h, samples, 0.5)
             unweighted = [WeightedSample(values, plain.weights) for values in h]
@@ -126,5 +125,5 @@ class Layout:
             "r_hat": r_hat if h.shape[1] > 1 else np.full(len(h), np.nan),
             "gain": statistics.gain(baseline.mcse, centre.mcse),
             "chain_r_hat": r_hat,
-            "chain_ess": baseline.ess,
+            "chain_ess": convergence.ess(h) if isinstance(plain, Reweighted) else baseline.ess,
         }

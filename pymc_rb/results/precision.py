@@ -33,7 +33,11 @@ def precision_of(idata: Any, wanted: float) -> Precision:
     ess, label = worst(draws, np.zeros(0), results, "ess", -1)
     (r_hat, r_hat_label), (chain_ess, chain_label) = mixing_of(draws, results)
     needs = [
-        (wanted / ess if wanted < math.inf else 0.0, label, f"has {ess:.0f} effective draws"),
+        (
+            wanted / ess if wanted < math.inf else 0.0,
+            label,
+            f"has {ess:.0f} effective draws after weighting",
+        ),
         (
             MIN_ESS / chain_ess,
             chain_label,

@@ -126,6 +126,9 @@ def read_records(stats: xr.Dataset) -> list[Record]:
     for version_name, prefix, suffix in _blocks(stats):
         names = {f.name: prefix + record.stat_name(f.name, suffix) for f in fields(Record)}
         version = stats[version_name]
+        old_name = prefix + record.MODE + suffix
+        if version.max() == 3 and names["proposal_mode"] not in stats and old_name in stats:
+            stats = stats.rename({old_name: names["proposal_mode"]})
         for since, added in record.ADDED.items():
             for field, value in added.items() if version.max() < since else ():
                 stats = stats.assign(

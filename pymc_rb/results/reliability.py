@@ -8,9 +8,11 @@ import numpy as np
 
 from pymc_rb.estimation.calibration.weights import Calibration
 from pymc_rb.estimation.estimator import Estimator
+from pymc_rb.estimation.independent.importance import tail_index_of
 from pymc_rb.estimation.methods import Run, balance
+from pymc_rb.numerics.importance_weights import kish
 from pymc_rb.results.draws import Columns, Draws, element_labels
-from pymc_rb.results.failures import exceptions_in_words, nans_in_words
+from pymc_rb.results.failure_warnings import exceptions_in_words, nans_in_words
 from pymc_rb.results.naming import constant_elements, coordinate_label, listed, unmoved
 from pymc_rb.results.warmup_report import MATTERS, doubts, modes_kept_apart
 from pymc_rb.stored.report import Reason
@@ -22,7 +24,8 @@ MIN_BALANCE = 0.6  # Kish's effective share of the draws, after calibration over
 # The usual limit on the tail index of importance weights, and the share of time beyond their
 # truncation at which the benchmarks' error bars begin to lean on their allowance.
 MAX_TAIL_INDEX, MAX_MISSED = 0.7, 0.005
-
+# For `reweight`. Above that tail index, the weights have no variance for an error bar to rest on.
+LEAST_REWEIGHTED_ESS, MAX_RATIO_TAIL_INDEX = 100, 0.5
 
 Worst = tuple[float, Callable[[], str]]
 
@@ -39,6 +42,7 @@ def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -
         *_modes(draws, method),
         *_mixing(draws, results),
         *_proposals(draws),
+        *_reweighting(draws),
     ]
     counted = draws.data.drop_vars(draws.pairs if results and method != "plain" else [])
     if results and (constant := constant_elements(counted)):
@@ -51,6 +55,27 @@ def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -
         problems += _weights(draws.run, estimator, method)
     for problem in dict.fromkeys(problems):
         warnings.warn(problem, ReliabilityWarning, stacklevel=3)
+
+
+def warn_if_too_far(draws: Draws) -> None:
+    """Check only that a reweighted posterior is near enough to the draws."""
+    for problem in _reweighting(draws):
+        warnings.warn(problem, ReliabilityWarning, stacklevel=3)
+
+
+def _reweighting(draws: Draws) -> Iterator[str]:
+    if draws.log_ratio is None:
+        return
+    log_ratio = draws.log_ratio.ravel()
+    share, tail_index = kish(log_ratio) / log_ratio.size, tail_index_of(log_ratio)
+    ess = share / draws.run.slowest_share
+    if ess < LEAST_REWEIGHTED_ESS or tail_index > MAX_RATIO_TAIL_INDEX:
+        yield (
+            f"The reweighted posterior is too far from the draws: it rests on about {ess:.0f} "
+            f"effective ones, and its weights have a tail index of {tail_index:.2f}. The estimates "
+            "may be off by more than their error bars. Sample the new model, with warm_start= set "
+            "to this result."
+        )
 
 
 def worst(
@@ -99,14 +124,15 @@ def _mixing(draws: Draws, results: dict[str, Columns]) -> Iterator[str]:
         )
         yield (
             f"R-hat of {label()} is {r_hat:.4g} (above {MAX_R_HAT}): the chains do not yet agree, "
-            f"and no weighting mends that. {remedy}"
+            f"and no weighting can fix that. {remedy}"
         )
     if not ess >= MIN_ESS:
         ess = max(np.nan_to_num(ess), 1.0)
         yield (
-            f"The chains are short for {shortest()}: unweighted, its effective sample size is "
-            f"{ess:.0f}, and error bars need {MIN_ESS}. (That is arviz.summary's ESS. Ours is "
-            f"after weighting, so it is larger.) Take {_more_draws(draws, MIN_ESS / ess)}."
+            f"The chains are short for {shortest()}. Before any weighting, its draws are worth "
+            f"only {ess:.0f} independent ones, and error bars need {MIN_ESS} to be trusted. (The "
+            "ESS in the results is another number: it is for the weighted estimate.) Take "
+            f"{_more_draws(draws, MIN_ESS / ess)}."
         )
     if still := unmoved(draws):
         yield (
@@ -165,25 +191,27 @@ def _proposals(draws: Draws) -> Iterator[str]:
     importance = draws.run.stages[-1].importance
     if importance and (importance.tail_index > MAX_TAIL_INDEX or importance.missed > MAX_MISSED):
         yield (
-            "The independent proposal misses part of a tail of the posterior: its weights have a "
-            f"tail index of {importance.tail_index:.2f} (Hill's estimate, akin to ArviZ's "
-            "Pareto k), and the chains spent "
-            f"{importance.missed:.1%} of their time where it is far too thin. The error bars are "
-            "widened, but may still be too small, above all in the tails. Tune and sample for "
-            "longer, reparametrize, or compare with learn_proposal=False."
+            "The proposal misses part of a tail of the posterior. The chains spent "
+            f"{importance.missed:.1%} of their time where it hardly ever goes, and its weights "
+            f"have a tail index of {importance.tail_index:.2f} (like ArviZ's Pareto k, this should "
+            f"be below {MAX_TAIL_INDEX}). The error bars have been widened, but may still be too "
+            "small, above all in the tails. Tune and sample for longer, reparametrize, or compare "
+            "with learn_proposal=False."
         )
 
 
 def _weights(run: Run, estimator: Estimator, method: str) -> Iterator[str]:
     if run.capped and estimator.method in ("rb", "rb_cv"):
         yield (
-            f"{run.capped} sojourns reached the cap on extra proposals, so their xi is too "
-            'small. Use method="auto", which then leaves xi out, or a smaller step.'
+            f"At {run.capped} accepted values, the weight xi reached the cap on its extra "
+            'proposals, so it is too small there. Use method="auto", which then leaves xi out, or '
+            "a smaller step."
         )
     elif run.capped:
         yield (
-            f"{run.capped} sojourns reached the cap on extra proposals, so xi was left out. "
-            "The chain can get stuck for very long: use a smaller step or reparametrize."
+            f"At {run.capped} accepted values, the weight xi reached the cap on its extra "
+            "proposals, so it was left out. The chain can get stuck for very long at such values. "
+            "Use a smaller step, or reparametrize."
         )
     if _dominated(estimator):
         yield (

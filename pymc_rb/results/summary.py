@@ -21,6 +21,7 @@ from pymc_rb.results.draws import (
     without_draws,
 )
 from pymc_rb.results.layout import Layout, check_choice
+from pymc_rb.results.modes import note_on_means
 from pymc_rb.results.reading import SAMPLE_DIMS
 from pymc_rb.results.reliability import warn_if_unreliable
 from pymc_rb.results.table import LongSummaryTable, SummaryTable
@@ -61,7 +62,7 @@ def summary(
     chains' own. ``gain`` is the plain average's squared MCSE over this method's, for the mean
     (or the median). ``attrs["method"]`` and ``attrs["reason"]`` say what was used and why, and
     ``attrs["warmup"]`` what warm-up spent, found and could not rule out. ``attrs["noise_sd"]``
-    is there if the log density was noisy.
+    is there if the log density was noisy, and ``attrs["modes"]`` if a mean lies between modes.
 
     Parameters
     ----------
@@ -115,6 +116,8 @@ def summary(
     attrs = draws.attrs | ({"warmup": "\n".join(in_words(draws.reports))} if draws.reports else {})
     if noise_sd := max(float(record.noise_sd.max()) for record in draws.run.records):
         attrs["noise_sd"] = noise_sd
+    if layout.with_stats and not layout.median and (note := note_on_means(draws)):
+        attrs["modes"] = note
     tables = {
         name: rounded(np.column_stack([columns[column] for column in layout.columns]))
         for name, columns in results.items()

@@ -7,7 +7,10 @@ from typing import Any
 import pandas as pd
 
 _IN_UNITS = ("mean", "sd", "median", "mad", "hdi", "eti")
-_ESS_NOTE = "ess_bulk and ess_tail are each for one weighted estimate. They do not count draws."
+_ESS_NOTE = (
+    "ess_bulk and ess_tail say how many independent draws would be as precise as the weighted "
+    "estimates."
+)
 _NOISE_NOTE = (
     "The log density was sampled as noisy, with an sd of about {:.2g}. The estimates assume that "
     "the likelihood is an unbiased estimate."
@@ -45,7 +48,8 @@ class SummaryTable(pd.DataFrame):
             lines.append(cost_in_words(self.attrs["warmup_evaluations"], self.attrs["evaluations"]))
         if "noise_sd" in self.attrs:
             lines.append(_NOISE_NOTE.format(self.attrs["noise_sd"]))
-        return "\n".join([*lines, *self.attrs.get("warmup", "").splitlines()])
+        lines += [self.attrs[key] for key in ("warmup", "modes") if key in self.attrs]
+        return "\n".join(lines)
 
     def _shown(self) -> pd.DataFrame:
         rows = [dict(zip(self.columns, row, strict=True)) for row in self.to_numpy().tolist()]
@@ -82,11 +86,12 @@ def _format(column: Any, row: dict[Any, Any]) -> str:
     if name in ("r_hat", "gain"):
         return f"{value:.2f}"
     if name.startswith("mcse_"):
-        return f"{value:.2g}"
+        return f"{float(f'{value:.2g}'):g}"  # so that 150 is not written as 1.5e+02
     error = row.get(f"mcse_{name}")
     if error is None and name.startswith(_IN_UNITS):  # interval ends are far less precise
         error = 10 * row.get("mcse_mean", row.get("mcse_median", math.nan))
     if not (isinstance(error, float) and 0 < error < math.inf and value):
         return f"{value:.4g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".")
+    text = f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".")
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text

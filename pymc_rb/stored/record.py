@@ -14,6 +14,15 @@ ESTIMATES_GROUP = "rb_estimates"
 TIMEOUTS, TIMEOUT_POINTS = "rb_timeouts", "rb_timeout_points"
 """Attributes of ``sample_stats``: how many calls were ended, and the first of their points."""
 
+FAILURES = "rb_failures"
+"""An attribute of ``sample_stats``: the points at which a black box failed, as JSON."""
+
+NOT_A_NUMBER = "gave NaN or +inf"
+"""One of the causes there."""
+
+LOG_RATIO, MODE = "rb_log_ratio", "rb_mode"
+"""Statistics that `reweight` and `attach` add. In version 3 the second held ``proposal_mode``."""
+
 FELL_SHORT = "rb_fell_short"
 """An attribute of ``sample_stats``: why a run ended before it had the precision that it sought."""
 
@@ -51,7 +60,7 @@ SCALARS: dict[str, type] = {
     "proposal_log_q": np.float64,
     "warmup_evaluations": np.int64,
     "raised": np.int32,
-    "mode": np.int16,
+    "proposal_mode": np.int16,
     "failed": np.int32,
     "noise_sd": np.float32,
 }
@@ -63,7 +72,7 @@ ADDED: dict[int, dict[str, float]] = {
         "warmup_evaluations": -1,
         "raised": 0,
     },
-    3: {"mode": -1},
+    3: {"proposal_mode": -1},
     4: {"failed": 0, "noise_sd": 0.0},
 }
 """The fields that came with each version, and the values that they take in earlier ones."""
@@ -150,7 +159,7 @@ class Record:
     proposal_log_q: np.ndarray
     warmup_evaluations: np.ndarray
     raised: np.ndarray
-    mode: np.ndarray
+    proposal_mode: np.ndarray
     failed: np.ndarray
     noise_sd: np.ndarray
     position: np.ndarray

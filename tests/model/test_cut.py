@@ -10,7 +10,9 @@ from scipy import stats
 
 import pymc_rb as rb
 from pymc_rb.model.density import call_here
+from pymc_rb.model.remainder import obstacle
 from pymc_rb.step.metropolis import sampler_of
+from pymc_rb.stored.report import Emulation
 
 
 def density_of(model):
@@ -38,8 +40,6 @@ def test_the_parts_can_be_asked_for(chained):
     assert cut.free_terms(x) == pytest.approx(prior)
     assert cut.paid_terms(x, [*outputs[:2], np.array(0.0)]) == pytest.approx(stats.norm.logpdf(1))
     assert density(x) == pytest.approx(prior + stats.norm.logpdf(3))
-    in_x, *in_outputs = cut.gradient(x, outputs)
-    np.testing.assert_allclose([*in_x, *in_outputs], [-0.5, 2.0, 0, 0, 3])
 
 
 def test_a_boxs_data_follow_set_data(chained):
@@ -61,7 +61,7 @@ def test_there_is_no_gradient_where_pytensor_has_none():
     with pm.Model() as model:
         curve = rb.black_box(abs)(pm.Normal("x"))
         pm.Potential("fit", pytensor.gradient.undefined_grad(curve))
-    assert density_of(model).cut.gradient(np.zeros(1), [np.array(0.0)]) is None
+    assert obstacle(density_of(model).cut) == Emulation.NO_GRADIENT
 
 
 @pytest.mark.filterwarnings("ignore:.*object mode")

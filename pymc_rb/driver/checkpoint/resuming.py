@@ -95,7 +95,7 @@ class Resumption:
 
     def _compare_settings(self, then: dict[str, Any]) -> None:
         now, sampler = self._settings, self._fresh.job.sampler
-        free = ["tune", "sizing"] if self._outgrown else []
+        free = ["chosen seed", "tune", "sizing"] if self._outgrown else ["chosen seed"]
         # Pointwise densities that cost no calls can be added for the draws so far.
         added = set(now[_STORED]) - set(then[_STORED])
         can_add = sampler.density.compiles and all(key.startswith("log_") for key in added)
@@ -183,6 +183,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "tune": job.tune,
         "discard_tuned_samples": not job.keep_tuning,
         "random_seed": _digest(seed) if seeded else None,
+        "chosen seed": None if seeded else job.origin.get("random_seed"),
         "initvals": _digest([p.start for p in storage.progress]) if seeded else None,
         "k": sampler.k,
         "control_variate": sampler.control_variate,

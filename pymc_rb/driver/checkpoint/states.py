@@ -14,6 +14,7 @@ from pymc_rb.approximation.emulator import Emulator
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.chain.noise import Noise
 from pymc_rb.chain.state import Chain, Stream
+from pymc_rb.driver.tasks.failure_log import FailureLog, Failures
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import Batch, Moves
@@ -37,7 +38,7 @@ def state_arrays(progress: Progress) -> Arrays:
 
 def progress_from(arrays: Arrays) -> Progress:
     """Undo `state_arrays`."""
-    return _PROGRESS.read(nested(arrays))
+    return _PROGRESS.read({"failures": []} | nested(arrays))
 
 
 class _Part:
@@ -106,6 +107,18 @@ class _Generator:
         return np.random.Generator(bits)
 
 
+class _FailureLog:
+    """As the list of its groups."""
+
+    _groups = _ListOf(_Part(Failures, "kind warmup count points causes"))
+
+    def write(self, log: FailureLog) -> list[Any]:
+        return self._groups.write(log.groups)
+
+    def read(self, trees: list[Any]) -> FailureLog:
+        return FailureLog(self._groups.read(trees))
+
+
 class _Arrays:
     """Lists of arrays, in which one with no axes stays an array."""
 
@@ -172,6 +185,7 @@ _CHAIN = _Part(
 _PROGRESS = _Part(
     Progress,
     "start done restarted shares calls_before timed_out",
+    failures=_FailureLog(),
     box_outputs=_Arrays(),
     rng=_Generator(),
     chain=_CHAIN,

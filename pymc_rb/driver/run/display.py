@@ -48,7 +48,7 @@ class Bar:
 
     def show_precision(self, precision: Precision) -> None:
         """Add the least ESS of any mean or tail."""
-        self._precision = f", ESS {precision.ess:,.0f}"
+        self._precision = f", least weighted ESS {precision.ess:,.0f}"
         self.show(now=True)
 
 

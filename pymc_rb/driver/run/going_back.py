@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_rb.driver.run.scheduler import Scheduler
 from pymc_rb.driver.run.sharing import warm_up_together
+from pymc_rb.driver.tasks.failure_log import FailureLog
 from pymc_rb.driver.tasks.goal import WARMUP_SHARE, Goal
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.driver.tasks.storage import Storage
@@ -56,9 +57,10 @@ def go_back_if_needed(goal: Goal, storage: Storage, scheduler: Scheduler, draws:
     shared.chain.warmup_evaluations, shared.chain.unrecorded_evaluations = spent, 0
     shared.chain.raised = sum(progress.chain.raised for progress in old if progress.chain)
     timed_out = [point for progress in old for point in progress.timed_out]
+    failures = [replace(group, warmup=True) for p in old for group in p.failures.groups]
     # A chain takes its first three child streams, so the fourth is unused.
     fresh = [Progress(p.start, copy.deepcopy(p.rng).spawn(4)[-1]) for p in old]
-    fresh[0] = replace(shared, rng=fresh[0].rng, timed_out=timed_out)
+    fresh[0] = replace(shared, rng=fresh[0].rng, timed_out=timed_out, failures=FailureLog(failures))
     scheduler.start_again(fresh)
     warm_up_together(storage, scheduler)
     return True

@@ -33,6 +33,7 @@ def warm_up_together(storage: Storage, scheduler: Scheduler) -> None:
             chain.warmup_evaluations = (
                 first.chain.warmup_evaluations + first.chain.unrecorded_evaluations
             )
-            chain.raised, new = first.chain.raised, replace(new, timed_out=first.timed_out)
+            chain.raised = first.chain.raised
+            new = replace(new, timed_out=first.timed_out, failures=copy.deepcopy(first.failures))
         storage.add(index, new)
         scheduler.save(index, new)

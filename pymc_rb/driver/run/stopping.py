@@ -68,9 +68,10 @@ def _went_back(
             storage.attrs[FELL_SHORT] = f"ess={goal.ess:g} was given up, as {why}: {precision}."
             return False
         if precision.shortfall > FAR_OFF:
+            advice = " To bound its cost, pass max_calls=." if goal.max_calls == math.inf else ""
             _log.warning(
                 f"After {storage.calls(draws):,} calls, {precision}. The run may need "
-                f"{precision.shortfall:.0f} times the draws or more; max_calls= would bound it."
+                f"{precision.shortfall:.0f} times as many draws, or more.{advice}"
             )
     _end_by_budget(goal, storage, scheduler, draws)
     return False

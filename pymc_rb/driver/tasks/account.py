@@ -28,7 +28,7 @@ class Account(Evaluator):
     def __init__(self, shared: Evaluator, chain: int, progress: Progress) -> None:
         super().__init__(shared.density, shared.dispatcher, shared.batch_check)
         self._chain, self._progress = chain, progress
-        self.keeps_outputs = False
+        self.keeps_outputs, self.in_warmup = False, True
         self.on_call: Callable[[], None] = lambda: None
         self._outputs = {x.tobytes(): outputs for x, *outputs in progress.box_outputs or ()}
         self._checkpoint: Checkpoint | None = None
@@ -50,10 +50,16 @@ class Account(Evaluator):
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the log density at x, with the boxes' outputs."""
         self._charge()
-        if (task := self._expected.pop(key := x.tobytes(), None)) is None:
-            logp, outputs, error = self._evaluate(Need(x, None, False, self._chain))
-        else:
-            logp, outputs, error = self.dispatcher.loop.result(task)
+        try:
+            if (task := self._expected.pop(key := x.tobytes(), None)) is None:
+                logp, outputs, error = self._evaluate(Need(x, None, False, self._chain))
+            else:
+                logp, outputs, error = self.dispatcher.loop.result(task)
+        except Exception as raised:  # which the search puts up with
+            self._progress.failures.add(x, raised, self.in_warmup)
+            raise
+        if error is not None or not logp < np.inf:
+            self._progress.failures.add(x, error, self.in_warmup)
         self.spent += self._lines.pop(key, ())
         if outputs and self.keeps_outputs:
             self._outputs[key] = list(outputs)

@@ -1,7 +1,8 @@
 """Advancing one chain of `pymc_rb.sample`, a short turn at a time."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
@@ -26,6 +27,7 @@ class Job:
     tune: int
     keep_tuning: bool
     counts_calls: bool = False  # whether each call must be counted, to keep within a budget
+    origin: dict[str, Any] = field(default_factory=dict)  # the version and the seed, for the result
 
 
 class Runner:
@@ -72,6 +74,7 @@ class Runner:
         job, sampler, progress, account = self._job, self.sampler, self.progress, self.account
         tuning, began = progress.done < job.tune, time.perf_counter()
         left = (job.tune if tuning else progress.until) - progress.done
+        account.in_warmup = tuning
         # A batch of warm-up's may be large, and none of its points is stored.
         in_warmup = tuning and chain.warmup is not None
         account.keeps_outputs = job.outputs.need_outputs and not in_warmup

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_rb.chain.state import Chain
+from pymc_rb.driver.tasks.failure_log import FailureLog
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Progress:
     shares: bool = False  # whether `chain` is only running the warm-up that all chains will share
     calls_before: int = 0  # of draws that a larger budget made obsolete
     timed_out: list[str] = field(default_factory=list)  # the points, in words
+    failures: FailureLog = field(default_factory=FailureLog)
     # The chain's point and the latest others, each followed by the boxes' outputs there.
     box_outputs: list[Sequence[np.ndarray]] | None = None
     until: int = 0  # the value of `done` to stop at

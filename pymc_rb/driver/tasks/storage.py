@@ -12,6 +12,7 @@ import xarray as xr
 from pymc.backends import arviz as conversion
 
 from pymc_rb.chain.sampler import Sampler
+from pymc_rb.driver.tasks.failure_log import failure_attrs
 from pymc_rb.driver.tasks.job import Job
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.driver.tasks.timeouts import timeout_attrs
@@ -166,7 +167,9 @@ class Storage:
         rows = slice(None) if len(chains) == self._shape[0] else chains
         arrays = {key: values[rows, : tune + draws] for key, values in self._arrays.items()}
         own = timeout_attrs([self.progress[chain] for chain in chains]) | self.attrs
+        own |= failure_attrs([p.failures for p in self.progress], self.job.sampler.density)
         groups, (coords, dims) = as_groups(arrays, chains, tune, labels, attrs, own), labels
+        groups["posterior"].attrs.update(self.job.origin)
         # PyMC's converter needs some draws to convert, and an empty set will do.
         data = pm.to_inference_data(posterior_predictive={}, model=model, coords=coords, dims=dims)
         for name in ("observed_data", "constant_data"):

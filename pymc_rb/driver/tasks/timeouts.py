@@ -40,7 +40,7 @@ def report_interrupt(interrupt: BaseException, evaluator: Evaluator) -> str:
     queue, density = evaluator.dispatcher.queue, evaluator.density
     longest = sorted(queue.under_way() if queue else [], key=lambda call: -call[0])[:SHOWN_POINTS]
     where = point_of(interrupt) or " ".join(
-        f"A call had run for {seconds:.2g} s at {' or at '.join(map(density.describe, points))}."
+        f"A call had run for {seconds:,.1f} s at {' or at '.join(map(density.describe, points))}."
         for seconds, points in longest
     )
     if where:

@@ -140,7 +140,7 @@ def _modes(record: Record) -> np.ndarray:
     parts = ((chain, rows) for chain in range(len(run)) for rows in record.runs(chain))
     for index, at in enumerate(parts):
         run[at] = index
-    mode = np.maximum(record.mode, 0).astype(int)
+    mode = np.maximum(record.proposal_mode, 0).astype(int)
     return run * (mode.max() + 1) + mode
 
 

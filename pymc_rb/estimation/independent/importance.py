@@ -104,7 +104,7 @@ class Ratios:
             return None
         at_draw = np.where(covered, np.exp(np.minimum(here - level, 300)), 0.0)
         at_proposal = np.where(drawn, np.exp(np.minimum(there - level, 300)), 0.0)
-        tail_index = _hill(there[drawn])
+        tail_index = tail_index_of(there[drawn])
         return cls(
             record, at_draw, at_proposal, level, ideal / ideal.mean(), share, covered, tail_index
         )
@@ -197,7 +197,7 @@ def _acceptance(here: np.ndarray, there: np.ndarray) -> np.ndarray:
     return (np.exp(log_sums[below] - here) + (len(there) - below)) / len(there)
 
 
-def _hill(log_r: np.ndarray) -> float:
+def tail_index_of(log_r: np.ndarray) -> float:
     """Return Hill's estimate of r's tail index. Above 0.5, r has no variance."""
     top = np.sort(log_r)[-1 - int(min(math.sqrt(len(log_r)), len(log_r) / 5)) :]
     return float(np.mean(top[1:] - top[0])) if np.isfinite(top[0]) else np.inf

@@ -40,7 +40,7 @@ class Regions:
     @classmethod
     def of(cls, record: Record) -> "Regions | None":
         """Return None unless there are several chains, each one run with a learned proposal."""
-        drawn = record.move == MoveKind.LEARNED
+        drawn = np.isin(record.move, (MoveKind.LEARNED, MoveKind.EMULATED))
         if len(drawn) < 2 or drawn.sum(axis=1).min() < LEAST_PROPOSALS or record.joins.any():
             return None
         log_r = np.where(drawn, log_ratios(record)[1], -np.inf)
@@ -48,9 +48,9 @@ class Regions:
         if log_unit == -np.inf:
             return None
         ratio = np.exp(np.minimum(log_r - log_unit, math.log(TRUNCATION)))
-        means, variances = _modes(record, ratio)
+        means, variances = proposed_modes(record, ratio)
         of_draw, of_proposal = (
-            _likeliest(x, means, variances) for x in (record.position, record.proposal)
+            likeliest(x, means, variances) for x in (record.position, record.proposal)
         )
         covered = np.ones((len(drawn), max(len(means), 1)), bool)
         regions = cls(of_draw, of_proposal, ratio, drawn, log_unit, covered)
@@ -148,9 +148,9 @@ class Stratified(Estimator):
         return np.sqrt(within**2 + regions.variance_of_sum(means) / regions.masses.sum() ** 2)
 
 
-def _modes(record: Record, ratio: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def proposed_modes(record: Record, ratio: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return the mean and variances of each mode that a chain's proposal knows, once each."""
-    found, labels = [], np.maximum(record.mode, 0)
+    found, labels = [], np.maximum(record.proposal_mode, 0)
     for chain in range(len(ratio)):
         for label in np.unique(labels[chain]):
             rows = np.flatnonzero((labels[chain] == label) & (ratio[chain] > 0))[:PLACING_POINTS]
@@ -162,6 +162,13 @@ def _modes(record: Record, ratio: np.ndarray) -> tuple[list[np.ndarray], list[np
                 y = record.proposal[chain, rows]
                 mean = np.average(y, axis=0, weights=weights)
                 found.append((effective, mean, np.average((y - mean) ** 2, 0, weights) + 1e-300))
+    return distinct(found)
+
+
+def distinct(
+    found: list[tuple[float, np.ndarray, np.ndarray]],
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Of Gaussians with a merit, a mean and variances, return the best of those that overlap."""
     means, variances = list[np.ndarray](), list[np.ndarray]()
     for _, mean, variance in sorted(found, key=lambda mode: -mode[0]):
         if not means or ((mean - means) ** 2 / (variance + variances)).max(axis=1).min() > APART**2:
@@ -170,9 +177,10 @@ def _modes(record: Record, ratio: np.ndarray) -> tuple[list[np.ndarray], list[np
     return means, variances
 
 
-def _likeliest(
+def likeliest(
     points: np.ndarray, means: list[np.ndarray], variances: list[np.ndarray]
 ) -> np.ndarray:
+    """Return the Gaussian that is densest at each (chain, draw)."""
     label, least = np.zeros(points.shape[:2], int), np.full(points.shape[:2], np.inf)
     for index in range(len(means)) if len(means) > 1 else ():
         cost = (

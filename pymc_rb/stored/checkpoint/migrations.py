@@ -53,8 +53,10 @@ def _add_journal(file: sqlite3.Connection, chain: int, warmup: dict[str, Any]) -
 def _with_new_statistics(arrays: Arrays, settings: dict[str, Any]) -> Arrays:
     """Return a stretch of draws with the statistics that its record's version lacked."""
     count, added = len(arrays["sample_stats/rb_version"]), dict[str, np.ndarray]()
+    if f"sample_stats/{record.MODE}" in arrays:
+        added["proposal_mode"] = arrays.pop(f"sample_stats/{record.MODE}")
     for field, value in (record.ADDED[3] | record.ADDED[4]).items():
-        added[field] = np.full(count, value, record.SCALARS[field])
+        added.setdefault(field, np.full(count, value, record.SCALARS[field]))
     if (settings["learn_proposal"] or settings["explore"]) and "sample_stats/rb_proposal" in arrays:
         added[report.FIELD] = np.zeros((count, report.LENGTH), np.float32)
     arrays = {f"sample_stats/{record.stat_name(f)}": a for f, a in added.items()} | arrays

@@ -33,7 +33,7 @@ FRESH_DRAWS, CHEAP_DRAWS = 120, 600
 # A rugged coordinate is scanned in rounds, with a few restarts after each, until so many points for
 # each of the model's coordinates have led no higher.
 SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
-POINTS_PER_PEAK = 120  # in place of that, if its peaks can be counted
+POINTS_PER_PEAK = 120  # in place of that if its peaks can be counted, and again for each angle
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
 
@@ -101,10 +101,9 @@ class Restarts:
         # Within this distance, a point is taken to be on a peak that has been tried.
         width = min(10 * np.linalg.norm(best.root[column]), space.scale[column] / 20)
         own = profiles[column]
-        is_countable = own.is_resolved or column not in self.rugged
-        total = effort * (
-            POINTS_PER_PEAK * len(own.peaks) if is_countable else QUIET_SCAN * space.size
-        )
+        total = effort * QUIET_SCAN * space.size
+        if own.is_resolved or column not in self.rugged:
+            total = effort * POINTS_PER_PEAK * len(own.peaks) * (1 + space.prior.circular.sum())
         for _ in range(math.ceil(total / SCAN_POINTS)):
             self.pool.stage = Stage.SCREENING
             count = int(min(total, SCAN_POINTS))

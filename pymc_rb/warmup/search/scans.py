@@ -174,7 +174,10 @@ def scan(
     """Return points across a coordinate's prior, with partners redrawn, the highest first."""
     through = np.where(rng.random((count, space.size)) < EASED_CHANCE, partners.eased, mode.x)
     points = np.where(rng.random(through.shape) < partners.chances, space.draw(count), through)
-    points[:, own.column] = _where_rugged(own.points[:, own.column], own.peaks, count, rng)
+    if own.is_resolved:  # with the wrong phase, the best value may be a trough of the profile
+        points[:, own.column] = space.across(own.column, count, rng)
+    else:
+        points[:, own.column] = _where_rugged(own.points[:, own.column], own.peaks, count, rng)
     logp = yield points
     return [(points[row], float(logp[row])) for row in np.argsort(-logp, kind="stable")]
 

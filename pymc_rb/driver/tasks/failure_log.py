@@ -1,0 +1,67 @@
+"""The points at which a chain's black boxes failed: all are counted, and the first are kept."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_rb.boxes.errors import TimedOut, WorkerDied
+from pymc_rb.model.density import Density
+from pymc_rb.stored.record import FAILURES, NOT_A_NUMBER
+
+KEPT = 50  # of each kind of failure, in warm-up and again after it
+LONGEST_MESSAGE = 200
+
+
+@dataclass
+class Failures:
+    """Those of one kind, in warm-up or after it. Each kept point has its `causes` entry."""
+
+    kind: str
+    warmup: bool
+    count: int
+    points: np.ndarray
+    causes: np.ndarray
+
+
+@dataclass
+class FailureLog:
+    """One chain's."""
+
+    groups: list[Failures] = field(default_factory=list)
+
+    def add(self, x: np.ndarray, error: BaseException | None, warmup: bool) -> None:
+        """Note a failure. With no `error`, the result was NaN or +inf."""
+        kind, cause = _kind_and_cause(error)
+        group = next((g for g in self.groups if (g.kind, g.warmup) == (kind, warmup)), None)
+        if group is None:
+            group = Failures(kind, warmup, 0, np.zeros((0, len(x))), np.zeros(0, str))
+            self.groups.append(group)
+        group.count += 1
+        if len(group.points) < KEPT:
+            group.points, group.causes = (
+                np.vstack([group.points, x]),
+                np.append(group.causes, cause),
+            )
+
+
+def _kind_and_cause(error: BaseException | None) -> tuple[str, str]:
+    if error is None:
+        return NOT_A_NUMBER, NOT_A_NUMBER
+    if isinstance(error, TimedOut):
+        return "timed out", "timed out"
+    kind = "crashed" if isinstance(error, WorkerDied) else type(error).__name__
+    return kind, f"{kind}: {str(error)[:LONGEST_MESSAGE]}".removesuffix(": ")
+
+
+def failure_attrs(logs: list[FailureLog], density: Density) -> dict[str, Any]:
+    """Return what ``sample_stats`` keeps: JSON, with each point on its variables' own scale."""
+    counts, rows = Counter[str](), []
+    for group in (group for log in logs for group in log.groups):
+        counts[group.kind] += group.count
+        for x, cause in zip(group.points, group.causes.tolist(), strict=True):
+            values = {name: value.tolist() for name, value in density.values_at(x).items()}
+            rows.append({"values": values, "cause": cause, "warmup": bool(group.warmup)})
+    return {FAILURES: json.dumps({"counts": counts, "rows": rows})} if density.boxes else {}

@@ -1,0 +1,76 @@
+"""Saying how often and where the density failed, and what the estimates therefore assume."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_rb.estimation.failed_proposals import beside_the_draws, lie_in_a_region, nearest_draw
+from pymc_rb.results.draws import Draws, element_labels, numeric_draws
+from pymc_rb.results.naming import listed
+from pymc_rb.stored.record import Record
+
+LEAST_TO_JUDGE = 20  # failures; fewer could look random and yet mark a region
+
+
+def exceptions_in_words(draws: Draws) -> Iterator[str]:
+    """Yield a warning if `reject_on` or `call_timeout` rejected proposals."""
+    for record in draws.run.records:
+        if count := int(record.raised.sum()):
+            yield (
+                f"At {count:,} of these proposals the density raised an exception of reject_on, or "
+                f"ran past call_timeout. {_consequence(draws, record, record.raised > 0)}"
+            )
+
+
+def nans_in_words(draws: Draws) -> Iterator[str]:
+    """Yield a warning if the density was NaN or +inf at proposals with mass beside them."""
+    for record in draws.run.records:
+        failed = record.failed > 0
+        if failed.any() and (record.swept or len(_beside(record, failed))):
+            yield (
+                f"At {int(record.failed.sum()):,} of these proposals the log density or a black "
+                f"box's result was NaN or +inf. {_consequence(draws, record, failed)} If they are "
+                "impossible, return -np.inf there, and otherwise fix the failure."
+            )
+
+
+def _beside(record: Record, failed: np.ndarray) -> np.ndarray:
+    return beside_the_draws(_rows(record.position), record.proposal[failed])
+
+
+def _consequence(draws: Draws, record: Record, failed: np.ndarray) -> str:
+    assumed = "The posterior and the evidence assume that those points are impossible."
+    if record.swept:  # whose record holds no proposals
+        return f"One was next to {_values_at(draws, int(failed.argmax()))}. {assumed}"
+    if not len(beside := _beside(record, failed)):
+        return assumed
+    x, tried = _rows(record.position), failed | (record.proposal_logp > -np.inf)
+    share = failed.sum() / tried.sum()
+    if failed.sum() >= LEAST_TO_JUDGE and not lie_in_a_region(
+        x, record.proposal[tried], failed[tried]
+    ):
+        return (
+            f"That is {share:.1%} of those tried, and they seem to fall at random among the "
+            "others. If so the posterior is right, but the evidence is low by that share: its "
+            f"log by {-math.log1p(-share):.2g}. {assumed}"
+        )
+    example = _values_at(draws, nearest_draw(x, record.proposal[failed][beside[0]]))
+    return f"That is {share:.1%} of those tried, some of them next to {example}. {assumed}"
+
+
+def _rows(points: np.ndarray) -> np.ndarray:
+    return points.reshape(-1, points.shape[-1])
+
+
+def _values_at(draws: Draws, row: int) -> str:
+    """Return one draw in words. Rows run through the chains in turn."""
+    chain, draw = divmod(row, draws.run.shape[1])
+    values = [
+        f"{label} = {value:.4g}"
+        for variable in numeric_draws(draws.posterior).values()
+        for label, value in zip(
+            element_labels(variable), variable.values[chain, draw].ravel(), strict=True
+        )
+    ]
+    return f"the draw with {listed(values)}" if values else "the draws"

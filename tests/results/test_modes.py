@@ -1,0 +1,63 @@
+"""`modes`, each draw's label, and plots of them."""
+
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import LIMIT, drive, normal_model, normal_modes, parabola, potential_model, runs_of
+from scipy import signal
+
+import pymc_rb as rb
+
+
+@pytest.fixture(scope="module")
+def two():
+    return drive(normal_modes([[-4, 1], [4, 1]], [0.25, 0.75], np.array([0.6, 0.1])), 500)
+
+
+def test_each_has_its_share_its_place_and_its_draws(two):
+    table = rb.modes(two)
+    assert list(table.columns) == ["share", "mcse_share", "x[0]", "x[1]"]
+    assert (abs(table["share"] - [0.75, 0.25]) < LIMIT * table["mcse_share"]).all()
+    np.testing.assert_allclose(
+        table[["x[0]", "x[1]"]], [[4, 1], [-4, 1]], atol=LIMIT * 0.6 / 300**0.5
+    )
+    assert ((two["sample_stats"]["rb_mode"] == 1) == (two["posterior"]["x"][..., 0] < 0)).all()
+
+
+def test_a_summary_names_only_the_mean_that_lies_between(two):
+    assert "The mean of x[0] lies between modes" in repr(rb.summary(two))
+    assert "modes" not in rb.summary(two, coords={"x_dim_0": [1]}).attrs
+
+
+def test_a_curved_ridge_is_one_mode():
+    assert rb.modes(drive(potential_model(2, parabola), 500))["share"].tolist() == [1.0]
+
+
+def test_a_plot_shows_them_apart_each_with_its_area(two):
+    (panel, _) = rb.plot_posterior(two, by_mode=True)
+    areas = [np.trapezoid(*line.get_xydata().T[::-1]) for line in panel.lines[:2]]
+    np.testing.assert_allclose(areas, rb.modes(two)["share"], atol=0.002)
+    assert panel.lines[0].get_ydata().max() > 0.8 * 0.75 / (0.1 * np.sqrt(2 * np.pi))
+    plt.close("all")
+
+
+def test_a_density_with_one_mode_is_drawn_with_one_peak():
+    peaks = []
+    for idata in runs_of(drive(normal_model(4), 200, chains=24, explore=False)):
+        for panel in rb.plot_posterior(idata):
+            density = panel.lines[0].get_ydata()
+            peaks.append(len(signal.find_peaks(density, prominence=0.02 * density.max())[0]))
+        plt.close("all")
+    assert peaks == [1] * 24
+
+
+def test_attach_keeps_what_a_version_3_record_had_under_that_name():
+    idata = az.from_netcdf(Path(__file__).parents[1] / "data" / "record_v3_pymc6.nc")
+    before, table = idata["sample_stats"]["rb_mode"].values.copy(), rb.summary(idata)
+    rb.attach(rb.attach(idata))
+    np.testing.assert_array_equal(idata["sample_stats"]["rb_proposal_mode"], before)
+    assert not idata["sample_stats"]["rb_mode"].any()
+    assert rb.summary(idata).equals(table)
