@@ -93,7 +93,7 @@ class Trial(NamedTuple):
     runs: int = 100
 
 
-SHORT, SHORT_WALK = "log-gamma (2), one chain of 500", "normal (8), 400 draws"
+SHORT_WALK = "normal (8), 400 draws"
 RIDGE, RIDGES = "thin curved ridge (2)", "rotated ridges (8)"
 OF_ESTIMATES = [
     Trial("independent.controls.UNSEEN_FACTOR", 0.0, "normal (1)", "thin proposal", variances, 300),
@@ -101,9 +101,7 @@ OF_ESTIMATES = [
     Trial("independent.importance.WHOLLY_DOUBTED", np.inf, "mixture (5)", runs=12),
     Trial("independent.importance.Importance.unsupported", nowhere, RIDGE, runs=60),
     Trial("independent.control_fit.without_diffuse_maps", lambda fits, *_: fits, NARROW, runs=12),
-    Trial("independent.controls.is_inconsistent", lambda fit: False, SHORT, runs=150),
     Trial("independent.walls.LEAST_BEYOND", np.inf, "hard wall (2)", runs=24),
-    Trial("calibration.weights.STRENGTHS_TRIED", 1, RIDGE, runs=60),
     Trial("calibration.weights.jackknife_error", lambda estimates: 0.0, "Cauchy (2)", "walk"),
     Trial("walk.regression.EXCURSION_FACTOR", 0.0, "Student t4 (2)", "walk", variances),
     Trial("walk.regression.BIAS_DRAWS", 0.0, "Cauchy (2)", "walk"),

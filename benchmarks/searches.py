@@ -175,7 +175,8 @@ def rows(seed, runs):
         model, truth = box.model(), log_evidence_of(box)
         found = [first_answer(model, truth, [seed, run])[1] for run in range(runs)]
         yield row_of(name, found, by_nautilus(box, truth))
+    false = np.sum(np.greater(missed, stated))
     print(
         f"\nThe largest missed mode attracts {max(missed):.2%} of the prior. The reports stated "
-        f"{min(stated):.0%} to {max(stated):.0%}, and {np.sum(np.greater(missed, stated))} were false."
+        f"{min(stated):.0%} to {max(stated):.0%}, and {false} were false."
     )

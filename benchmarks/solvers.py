@@ -1,8 +1,8 @@
 """Solves and true error on models whose black box gives a curve, beside other samplers.
 
-Every parameter has a standard normal prior, which a model shifts and scales. Each curve has a closed
-form, so that NUTS can be given true gradients, and a long run of it is the truth. Solves are those
-of one box, warm-up included. Prints the table of docs/comparison.md.
+Every parameter has a standard normal prior, which a model shifts and scales. Each curve has a
+closed form, so that NUTS can be given true gradients, and a long run of it is the truth. Solves are
+those of one box, warm-up included. Prints the table of docs/comparison.md.
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """A cheap stand-in for one box: a linear trend plus a Gaussian process.
 
-    inputs -> logs, if positive -> whitened -> trend + process -> basis -> exp, if positive
+    inputs -> logs, if positive -> standardised -> trend + process -> basis -> exp, if positive
 
-The outputs share one kernel, which has a length for each whitened input. They are reduced to the
+The outputs share one kernel, which has a length for each input. They are reduced to the
 few combinations that the log density is sensitive to, so a long curve costs little more to fit.
 """
 
@@ -15,7 +15,7 @@ from scipy.spatial import distance
 
 NEGLIGIBLE = 1e-3  # in log density: combinations of outputs that change it less are left out
 MOST_COMBINATIONS = 64
-MOST_TUNING_POINTS = 300  # on which the kernel is tuned, at a cost that grows as their cube
+TUNING_POINTS, PER_INPUT = 250, 12  # on which the kernel is tuned, at a cost like their cube
 # The lengths are in sds of the inputs. The nugget is for jumps and for a solver's tolerance.
 LOG_LENGTHS, LOG_NUGGET = (np.log(0.2), np.log(300.0)), (np.log(1e-9), 0.0)
 
@@ -74,10 +74,12 @@ def fit_process(
     centre, offset = u.mean(axis=0), w.mean(axis=0)
     w -= offset
     whiten = whitening(u - centre, rank)
+    if whiten.shape[1] == u.shape[1]:  # a solver bends in some of its own inputs, not in mixtures
+        whiten = np.diag(1 / u.std(axis=0))
     v = (u - centre) @ whiten
     scores, basis = _combinations(w, slopes * np.where(log_outputs, np.exp(offset), 1.0))
     trend = np.linalg.lstsq(v, scores)[0]
-    rest, every = scores - v @ trend, len(v) // MOST_TUNING_POINTS + 1
+    rest, every = scores - v @ trend, len(v) // (TUNING_POINTS + PER_INPUT * v.shape[1]) + 1
     lengths, nugget = _tuned_kernel(v[::every], rest[::every])
     knots = v / lengths
     covariance = _kernel(knots, knots) + nugget * np.eye(len(v))
@@ -92,8 +94,6 @@ def whitening(centred: np.ndarray, rank: int) -> np.ndarray:
     scale[scale < 1e-13] = np.inf  # an input that is constant, but for rounding
     _, sizes, axes = np.linalg.svd(centred / scale / np.sqrt(len(centred)), full_matrices=False)
     kept = np.flatnonzero(sizes > 1e-6)[:rank]
-    if len(kept) == centred.shape[1]:  # these axes are the nearest to the inputs' own
-        return (axes.T / sizes) @ axes / scale[:, None]
     return axes[kept].T / sizes[kept] / scale[:, None]
 
 

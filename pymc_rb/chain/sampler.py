@@ -32,9 +32,9 @@ from pymc_rb.numerics.angles import turned
 from pymc_rb.stored import report
 from pymc_rb.stored.record import MoveKind, Rows
 from pymc_rb.warmup import handover
-from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.course import Pipeline
+from pymc_rb.warmup.pipeline import Warmup
 from pymc_rb.warmup.pool import Outputs
-from pymc_rb.warmup.replay import Warmup
 
 # Each tuning draw grants warm-up this many calls per coordinate, counting at least ten, and more
 # with a longer search. So `tune` is a ceiling, as PyMC 5 does not say how long tuning will be.

@@ -9,7 +9,7 @@ from pymc.step_methods.state import DataClassState
 from pymc_rb.chain.noise import Noise
 from pymc_rb.model.block import Limits
 from pymc_rb.stored.record import TUNING, VERSION, Rows
-from pymc_rb.warmup.replay import Warmup
+from pymc_rb.warmup.pipeline import Warmup
 from pymc_rb.warmup.sweep_starts import SweepStarts
 
 

@@ -5,15 +5,14 @@ Its functions take rows z, each of which holds a point x and then all the boxes'
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_rb.model.block import Kind
 from pymc_rb.model.cut import Cut
@@ -52,16 +51,14 @@ def obstacle(cut: Cut) -> Emulation | None:
 def _are_added_as_they_are(cut: Cut, slopes: dict[Any, Any]) -> bool:
     """Return whether some box is a log likelihood: the density is then linear in its outputs."""
     fed_on = set(ancestors([value for own in cut.box_inputs for value in own]))
-    used = set(ancestors([cut.logp]))
     for outputs in cut.box_outputs:
         if not fed_on.isdisjoint(outputs):
             continue
-        own = [slopes[output] for output in outputs if output in used]
-        copies = rewrite_graph([*own, *outputs], include=("ShapeOpt", "canonicalize"), clone=True)
-        graphs, stand_ins = copies[: len(own)], copies[len(own) :]
-        shapes = [v for v in ancestors(graphs) if v.owner and type(v.owner.op) in (Shape, Shape_i)]
-        if set(stand_ins).isdisjoint(ancestors(graphs, blockers=shapes)):
-            return True
+        total = _flat([slopes[output] for output in outputs]).sum()
+        options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
+        with suppress(NotImplementedError, TypeError):  # as only a function that bends can raise
+            if all(bend is None for bend in pytensor.grad(total, outputs, **options)):
+                return True
     return False
 
 

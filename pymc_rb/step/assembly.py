@@ -21,7 +21,7 @@ from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.step.earlier_result import earlier_draws
 from pymc_rb.stored.report import Emulation
-from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.course import Pipeline
 from pymc_rb.warmup.search.laplace import MOST_HESSIAN
 
 # Each combination of categories wants a map of its own. With 8 indicators in a regression, 6% of

@@ -47,6 +47,7 @@ class Emulation(IntEnum):
     POOR_FIT = 8
     POOR_MIXING = 9
     UNFINISHED = 10
+    LEARNT_FROM = 11  # the ordinary proposal was learnt on the emulated posterior
 
 
 class Caveat(IntFlag):
@@ -196,9 +197,14 @@ def _of_emulation(reports: list[Report]) -> list[str]:
             f"Proposals came from an emulator of the black box, and {min(fits):.0%} of them were "
             "effective in its last test. The real one accepted or rejected each."
         )
+    if others := [r.emulator_fit for r in reports if r.emulation == Emulation.LEARNT_FROM]:
+        lines.append(
+            "A gradient sampler could not explore the emulated posterior, so a density was fitted "
+            f"to that instead. About {min(others):.0%} of its proposals are effective."
+        )
     for outcome, why in _WHY_NOT_EMULATED.items():
         if any(report.emulation == outcome for report in reports):
-            subject = "For some chains the black box" if fits else "The black box"
+            subject = "For some chains the black box" if fits or others else "The black box"
             lines.append(f"{subject} was not emulated, because {why}.")
     return lines
 

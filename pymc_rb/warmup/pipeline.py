@@ -1,187 +1,175 @@
-"""A whole model's warm-up: search for the modes, learn a proposal, and go back if chains ask."""
+"""Running a warm-up a batch at a time, and restoring it from the points that it has paid for.
 
-from dataclasses import dataclass, replace
-from typing import cast
+Warm-up is a function of its seed and of the log densities that it is sent. So its state is just its
+pool of points, and it is restored by sending it those again.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from pymc_rb.model.remainder import Remainders
+from pymc_rb.model.block import Limits
 from pymc_rb.numerics.angles import turned
-from pymc_rb.stored.report import Caveat, Emulation, Stage
-from pymc_rb.warmup.emulation.stages import Emulating
-from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
-from pymc_rb.warmup.plateau import judge_plateau
-from pymc_rb.warmup.pool import Asks, Pool, within
-from pymc_rb.warmup.search import stages
-from pymc_rb.warmup.search.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
-from pymc_rb.warmup.search.clusters import clusters_of, spread_over_cells
-from pymc_rb.warmup.search.warm_start import Earlier, revisit
-from pymc_rb.warmup.space import Prior, Space
+from pymc_rb.numerics.blas import one_thread
+from pymc_rb.numerics.rounding import rounded_logp
+from pymc_rb.stored.report import Caveat, Emulation, Report, Stage
+from pymc_rb.warmup.course import Course, Pipeline
+from pymc_rb.warmup.modes import labels_of
+from pymc_rb.warmup.pool import Asks, Outputs
 
-SHARE_FOR_SEARCH = 0.6  # of a limit on calls; a proposal is worth more than the rest of a search
+Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | None], np.ndarray]
+"""From points to log densities, with NaN where it raised.
 
-
-@dataclass(frozen=True)
-class Pipeline:
-    """What a warm-up is to do. `step` is the user's scale for each coordinate."""
-
-    prior: Prior
-    step: np.ndarray
-    effort: float  # of the search
-    learns: bool
-    earlier: Earlier | None = None
-    remainders: Remainders | None = None  # if the boxes are to be emulated
-    emulation: Emulation = Emulation.NO_BOXES  # or else why not
-    other_starts: np.ndarray | None = None  # if several chains share it
-    ess: float = np.inf  # that the chains will stop at
-    most_calls: float = np.inf
+Its other arguments say whether to put up with exceptions, and where to hand the boxes' outputs.
+"""
 
 
-class Course:
-    """The stages of one warm-up, and what they share. Its pool begins with the given start."""
+class Warmup:
+    """One run of a pipeline. A copy or a saved one holds only `arrays`, until it is next used."""
 
-    def __init__(self, pipeline: Pipeline, x: np.ndarray, logp: float, seed: int) -> None:
-        self._pipeline, self._rng = pipeline, np.random.default_rng(seed)
-        self.pool, self.findings = Pool(len(x)), Findings()
-        self.pool.add(x[None], np.array([logp]))
-        self._learning: AdaptiveImportance | None = None
-        earlier, circular = pipeline.earlier, pipeline.prior.circular
-        self._turn(np.zeros(len(x)) if earlier is None else turn_for(earlier.x, circular))
-        self._emulating: Emulating | None = None
-        self._has_searched_in_full, self._most_calls = False, np.inf
-        self.findings.emulation = pipeline.emulation
-        if pipeline.remainders is not None:
-            self._emulating = Emulating(*self._shared, pipeline.remainders)
-            self.pool.keeps_outputs = True
+    def __init__(
+        self,
+        seed: int,
+        x: np.ndarray,
+        logp: np.ndarray,
+        caveats: int = 0,
+        spare: np.ndarray | None = None,
+        returns: Sequence[Sequence[Any]] = (),
+        solved: Sequence[Any] = (),
+    ) -> None:
+        """`x` and `logp` hold the start, and after it any points that this run has paid for.
 
-    def begin(self) -> Asks[None]:
-        """Search and learn."""
-        yield from self._within(self._pipeline.most_calls, self._find(), self._learn())
+        Rows of `spare` hold a point and its log density, paid for by a run that went another way.
+        Each of `returns` holds the draws that chains went back with, and the calls allowed for it.
+        `solved` holds the rows that have outputs, a row of outputs for each, and their shapes.
+        """
+        self._solved = solved
+        self._returns, self._returns_begun = list(returns), 0
+        self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
+        self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
+        self._stages: Asks[None] | None = None
+        self.request: np.ndarray | None = None  # the next batch, or None at the end
 
-    def go_back(self, x: np.ndarray, calls: float) -> Asks[None]:
-        """Take in draws at which chains met what warm-up lacked, for so many calls at most."""
-        pool, findings = self.pool, self.findings
-        findings.caveats |= Caveat.WENT_BACK
-        pool.stage = Stage.LEARNING
-        if self._emulating is not None:
-            yield from self._within(calls, self._emulating.take_in(x), self._learn(), pool.count)
+    def note(self, caveat: Caveat) -> None:
+        """Add to the caveats in its report."""
+        self._caveats |= caveat
+
+    def arrays(self) -> dict[str, Any]:
+        """Return the arguments that make it again."""
+        x, logp = self._paid if self._stages is None else (self.pool.asked, self.pool.exact_logp)
+        spare = np.reshape(list(self._spare.values()), (-1, x.shape[1] + 1))
+        return {
+            "seed": self.seed,
+            "x": x,
+            "logp": logp,
+            "caveats": int(self._caveats),
+            "spare": spare,
+            "returns": list(self._returns),
+            "solved": self._solved if self._stages is None else self._solves_in_pool(),
+        }
+
+    def _solves_in_pool(self) -> Sequence[Any]:
+        pool, rows = self.pool, self.pool.solved_rows
+        outputs = np.array([pool.outputs[x.tobytes()] for x in pool.x[rows]])
+        return [rows, outputs, pool.shapes] if len(rows) else ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Warmup, tuple(self.arrays().values())
+
+    def resume(self, pipeline: Pipeline, changed: bool = False) -> None:
+        """Bring the stages as far as the points paid for take them. `pipeline` may have changed."""
+        if self._stages is not None:
             return
-        yield turned(x, pool.turn)
-        rows = np.arange(pool.count - len(x), pool.count)
-        yield from self._within(calls, self._find_from(rows), self._learn(rows), pool.count)
-
-    def _within(
-        self, calls: float, finding: Asks[None], learning: Asks[None], before: int = 0
-    ) -> Asks[None]:
-        pool, findings = self.pool, self.findings
-        self._most_calls = before + calls
-        was_cut = findings.caveats & Caveat.SEARCH_CUT
-        findings.caveats |= Caveat.SEARCH_CUT
-        if (yield from within(before + SHARE_FOR_SEARCH * calls, pool, finding)) and not was_cut:
-            findings.caveats &= ~Caveat.SEARCH_CUT
-        findings.caveats |= Caveat.LEARNING_CUT
-        if (yield from within(before + calls, pool, learning)):
-            findings.caveats &= ~Caveat.LEARNING_CUT
-        judge_plateau(pool, self._pipeline.prior, findings)
-
-    def _turn(self, by: np.ndarray) -> None:
-        self.pool.turn_by(by)
-        prior = cast(Prior, TurnedPrior(self._pipeline.prior, self.pool.turn))
-        self._space = Space.of(prior, self._rng, self.pool.x[0].copy(), self._pipeline.step)
+        (x, logp), self._returns_begun = self._paid, 0
+        self._course = Course(pipeline, x[0], logp[0], self.seed)
+        self.pool, self.findings = self._course.pool, self._course.findings
+        solved_rows, outputs, self.pool.shapes = self._solved or ((), (), [])
+        solved = dict(zip(solved_rows, outputs, strict=True))
+        stages = self._send(self._course.begin(), None)
+        while self.request is not None:
+            rows = slice(self.pool.count, self.pool.count + len(self.request))
+            if rows.stop > len(x) or not np.allclose(self.request, x[rows], 1e-9, 0):
+                break
+            for row, point in enumerate(self.request, rows.start):
+                if row in solved:
+                    self.pool.outputs[point.tobytes()] = solved[row]
+            stages = self._take(stages, logp[rows])
+        if len(rest := np.column_stack([x, logp])[self.pool.count :]):
+            # Another release or processor may ask for other points, and must pay for those.
+            if not changed:
+                self._caveats |= Caveat.RESTARTED
+            self._spare |= {row[:-1].tobytes(): row for row in rest}
+        self._stages, self._paid, self._solved = stages, (x[:0], logp[:0]), ()
 
     @property
-    def _shared(self) -> tuple[Pool, Space, Findings, np.random.Generator]:
-        return self.pool, self._space, self.findings, self._rng
+    def highest(self) -> float:
+        """The highest log density that it has seen."""
+        return float(np.max(self._paid[1] if self._stages is None else self.pool.exact_logp))
 
-    def _find(self) -> Asks[None]:
-        pipeline, pool = self._pipeline, self.pool
-        if pipeline.other_starts is not None:
-            yield turned(pipeline.other_starts, pool.turn)
-        self._given = np.arange(pool.count)
-        if self._emulating is None:
-            return (yield from self._search_in_full())
-        if (earlier := pipeline.earlier) is not None and len(earlier.x):
-            yield earlier.x[[cluster[0] for cluster in clusters_of(earlier.x, pipeline.prior)]]
-        # With no search, the given start must not lead away from an earlier result's modes.
-        first = len(self._given) if pool.count > len(self._given) and not pipeline.effort else 0
-        if (yield from self._emulating.search(np.arange(first, pool.count), pipeline.effort)):
-            return
-        yield from self._search_in_full()
-        pool.keeps_outputs = True
-        yield from self._emulating.take_modes(self.findings.modes)
+    @property
+    def times_back(self) -> int:
+        """How often chains have come back to it."""
+        return len(self._returns)
 
-    def _search_in_full(self) -> Asks[None]:
-        """Search with no emulator, from the given starts and from any modes so far."""
-        pipeline, pool, findings = self._pipeline, self.pool, self.findings
-        given = np.append(self._given, [pool.row_of(mode.x) for mode in findings.modes]).astype(int)
-        findings.forget_modes()
-        pool.keeps_outputs, self._has_searched_in_full = False, True
-        if pipeline.earlier is None:
-            yield from stages.search(*self._shared, pipeline.effort, given)
-        else:
-            yield from self._find_again(pipeline.earlier, given)
+    def go_back(self, x: np.ndarray, logp: np.ndarray, calls: float) -> None:
+        """Go on after its end, from some draws of the chains. Those need no call."""
+        assert self._stages is not None
+        paid = np.column_stack([turned(x, self.pool.turn), logp])
+        self._spare |= {row[:-1].tobytes(): row for row in paid}
+        self._returns.append([x, calls])
+        if self.request is None:
+            self._stages = self._send(self._stages, None)
 
-    def _find_again(self, earlier: Earlier, given: np.ndarray) -> Asks[None]:
-        """Keep an earlier result's modes if they still fit, and the search finds no other."""
-        pool, findings, prior = self.pool, self.findings, self._pipeline.prior
-        x = turned(spread_over_cells(earlier.x, prior.whole & prior.dequantised), pool.turn)
-        still_fit = yield from revisit(*self._shared, earlier._replace(x=x))
-        old = replace(findings)
-        if self._pipeline.effort or not still_fit:
-            tops = np.array([np.asarray(mode.particles)[0] for mode in old.modes], int)
-            findings.forget_modes()
-            yield from stages.search(*self._shared, self._pipeline.effort, np.append(given, tops))
-            still_fit &= all(
-                any(known.is_near(mode.x) for known in old.modes)
-                for mode in findings.modes_and_arms()
-            )
-        if still_fit:
-            findings.forget_modes()
-            findings.modes, findings.starts = old.modes, old.starts
-            findings.predicted = old.predicted
-            yield from stages.measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
-        findings.caveats |= Caveat.WARM_START if still_fit else Caveat.MOVED
+    def advance(self, evaluate: Evaluate) -> int:
+        """Evaluate the next batch, and return its size."""
+        assert self._stages is not None and self.request is not None
+        spare = [self._spare.pop(x.tobytes(), None) for x in self.request]
+        logp = np.array([np.nan if row is None else row[-1] for row in spare])
+        keep = self.pool.add_outputs if self.pool.keeps_outputs else None
+        if keep is not None:  # a spare point has no outputs
+            logp[:] = np.nan
+        # The user did not ask to go where the search goes, but sampling goes where learning does.
+        new, tolerant = np.isnan(logp), self.pool.stage != Stage.LEARNING
+        logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant, keep)
+        if np.isnan(logp).any():
+            self._caveats |= Caveat.ERRORS
+        try:
+            self._stages = self._take(self._stages, np.where(np.isnan(logp), -np.inf, logp))
+        except BaseException:  # such as an interrupt, which a generator does not survive
+            self._paid, self._stages = (self.pool.asked, self.pool.exact_logp), None
+            self._solved = self._solves_in_pool()
+            raise
+        return len(logp)
 
-    def _find_from(self, rows: np.ndarray) -> Asks[None]:
-        findings, known = self.findings, self.findings.modes_and_arms()
-        yield from stages.search_from(*self._shared, self._pipeline.effort, rows)
-        if findings.modes_and_arms() != known:
-            findings.forget_proposal()
-            findings.caveats &= ~Caveat.WARM_START
-            self._learning = None
+    def report(self, limits: Limits) -> Report:
+        """Return the report so far."""
+        found = self.findings
+        masses = np.sort(np.bincount(labels_of(found.modes), found.mode_masses))[::-1]
+        calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
+        masses = masses[masses > 0]
+        counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
+        is_used = found.emulation in (Emulation.USED, Emulation.LEARNT_FROM)
+        emulation = found.emulation, found.efficiency if is_used else 0.0, found.log_mass_error
+        caveats = found.caveats | self._caveats
+        return Report(self.seed, caveats, found.reason, *counts, tuple(masses), *emulation)
 
-    def _emulate(self, emulating: Emulating) -> Asks[bool]:
-        """Return whether emulation works. If not, get ready to go on without it."""
-        pool, findings = self.pool, self.findings
-        if findings.emulation in (Emulation.UNFINISHED, Emulation.USED):
-            yield from emulating.refine(self._pipeline.ess, self._most_calls)
-        if findings.emulation == Emulation.USED:
-            return True
-        self._emulating, pool.keeps_outputs = None, False
-        if not self._has_searched_in_full:
-            findings.caveats |= Caveat.SEARCH_CUT
-            yield from self._search_in_full()
-            findings.caveats &= ~Caveat.SEARCH_CUT
-        return False
+    def _take(self, stages: Asks[None], logp: np.ndarray) -> Asks[None]:
+        assert self.request is not None
+        self.pool.add(self.request, logp)
+        return self._send(stages, rounded_logp(logp))
 
-    def _learn(self, missed: np.ndarray | None = None) -> Asks[None]:
-        """Learn a proposal. `missed` are the rows that the one so far lacks."""
-        pipeline, findings = self._pipeline, self.findings
-        if self._emulating is not None and (yield from self._emulate(self._emulating)):
-            return
-        if self._learning is None and not findings.caveats & Caveat.WARM_START:
-            if (by := turn_for_modes(findings, pipeline.prior.circular, self._rng)).any():
-                self._turn(by)
-                yield from rejoin_modes(*self._shared, by)
-            yield from stages.measure_modes(self.pool, self._space, findings)
-        if not (pipeline.learns and findings.modes) or findings.caveats & Caveat.ENDLESS_MODES:
-            return
-        self._learning = self._learning or AdaptiveImportance(*self._shared, pipeline.ess)
-        findings.caveats &= ~Caveat.NO_PROPOSAL
-        if (yield from self._learning.learn(missed)):
-            self._learning = None
-            yield from stages.search_again(*self._shared, pipeline.effort)
-            yield from self._learn()
-        elif findings.proposal is None:
-            findings.caveats |= Caveat.NO_PROPOSAL
+    def _send(self, stages: Asks[None], logp: Any) -> Asks[None]:
+        """Get the next request, and return the stages that made it."""
+        with one_thread(), np.errstate(all="ignore"):
+            try:
+                self.request = stages.send(logp)
+                while not len(self.request):
+                    self.request = stages.send(np.zeros(0))
+                return stages
+            except StopIteration:
+                self.request = None
+        if self._returns_begun == len(self._returns):
+            return stages
+        self._returns_begun += 1
+        return self._send(self._course.go_back(*self._returns[self._returns_begun - 1]), None)

@@ -128,11 +128,16 @@ def within(calls: float, pool: Pool, stage: Asks[Any]) -> Asks[bool]:
         logp = yield points
 
 
-def answered_by(density: Callable[[np.ndarray], np.ndarray], stage: Asks[T]) -> T:
-    """Run a stage on a density that costs no calls, and return its result."""
+def answered_by(
+    density: Callable[[np.ndarray], np.ndarray], stage: Asks[T], pool: Pool | None = None
+) -> T:
+    """Run a stage on a density that costs no calls, and return its result. It may fill a pool."""
     logp: Any = None
     while True:
         try:
-            logp = rounded_logp(density(stage.send(logp)))
+            points = stage.send(logp)
         except StopIteration as end:
             return end.value
+        logp = rounded_logp(density(points))
+        if pool is not None:
+            pool.add(points, logp)

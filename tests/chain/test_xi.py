@@ -88,7 +88,7 @@ def test_the_cap_is_recorded_and_warned_of(monkeypatch):
     model = potential_model(1, lambda x: -(x**2).sum() / 2)
     idata = run(model, 1500, adapt=False, k=np.inf, scaling=4.0, mode="FAST_COMPILE")
     assert idata["sample_stats"]["rb_evaluations"].max() <= 4
-    with pytest.warns(rb.ReliabilityWarning, match="xi is too small"):
+    with pytest.warns(rb.ReliabilityWarning, match="so it is too small"):
         rb.weights(idata, "rb")
     with pytest.warns(rb.ReliabilityWarning, match="xi was left out"):
         assert rb.weights(idata).std() < rb.weights(idata, "rb").std() / 2

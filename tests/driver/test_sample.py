@@ -51,7 +51,7 @@ def test_returns_what_pm_sample_does(model):
         if name.startswith("warmup_sample"):  # `scaling` is read once per call
             continue
         xr.testing.assert_allclose(group(ours, name), group(theirs, name))
-        assert set(ours[name].attrs) == set(theirs[name].attrs)
+        assert set(ours[name].attrs) - {"pymc_rb_version", "random_seed"} == set(theirs[name].attrs)
     assert list(ours["posterior"].data_vars) == list(theirs["posterior"].data_vars)
 
 

@@ -18,7 +18,6 @@ from helpers import (
 from scipy import stats
 
 import pymc_rb as rb
-from pymc_rb.estimation.calibration import weights
 
 
 @cache
@@ -95,15 +94,3 @@ def test_an_exact_fit_leaves_room_for_a_region_that_is_rarer_than_the_moves():
 
     idata = drive(potential_model(1, density), chains=2, **WALK)
     assert_close(rb.expectation(idata, "x"), mass * place, 4000**-0.5)
-
-
-def test_means_that_no_weights_reach_are_approached_part_of_the_way(monkeypatch, idata):
-    shifts, tilt = [], weights.tilt
-
-    def failing_at_first(features, base, fit, shift):
-        shifts.append(shift)
-        return tilt(features, base, fit, shift) if len(shifts) > 1 else None
-
-    monkeypatch.setattr(weights, "tilt", failing_at_first)
-    assert rb.weights(idata).attrs["method"] == "calibrated"
-    np.testing.assert_allclose(shifts[1], shifts[0] / 2)

@@ -10,10 +10,10 @@ from scipy import stats
 
 from pymc_rb.model.block import Limits
 from pymc_rb.stored.report import Caveat, Reason, Report
+from pymc_rb.warmup.course import Pipeline
 from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pipeline import Pipeline
+from pymc_rb.warmup.pipeline import Warmup
 from pymc_rb.warmup.pool import Pool, together
-from pymc_rb.warmup.replay import Warmup
 from pymc_rb.warmup.search.clusters import clusters_of
 from pymc_rb.warmup.search.laplace import laplace
 from pymc_rb.warmup.search.quasi_newton import ascend

@@ -25,7 +25,7 @@ from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.sweep import Sweeps, SweepTuning
 from pymc_rb.moves.walk_tuning import WalkTuning
 from pymc_rb.stored.checkpoint.rows import Arrays, flattened, nested
-from pymc_rb.warmup.replay import Warmup
+from pymc_rb.warmup.pipeline import Warmup
 from pymc_rb.warmup.sweep_starts import SweepStarts
 
 _BIT_GENERATORS = "PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64"

@@ -29,6 +29,7 @@ class Account(Evaluator):
         super().__init__(shared.density, shared.dispatcher, shared.batch_check)
         self._chain, self._progress = chain, progress
         self.keeps_outputs, self.in_warmup = False, True
+        self.journals_all = False  # however quick they are
         self.on_call: Callable[[], None] = lambda: None
         self._outputs = {x.tobytes(): outputs for x, *outputs in progress.box_outputs or ()}
         self._checkpoint: Checkpoint | None = None
@@ -107,7 +108,7 @@ class Account(Evaluator):
                 outputs = self.dispatcher.call(box, inputs, need)
             except TimedOut:  # which a later run must repeat, to give the same draws
                 outputs = None
-            if (seconds := time.perf_counter() - began) > SLOW_SECONDS:
+            if (seconds := time.perf_counter() - began) > SLOW_SECONDS or self.journals_all:
                 line = dict(flattened({"call": _name_of(box, inputs), "outputs": outputs}))
                 self._lines[need.x.tobytes()].append(self._checkpoint.note(self._chain, line))
                 try:

@@ -11,6 +11,7 @@ from pymc_rb.driver.tasks.account import Account
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.model.block import Limits
 from pymc_rb.model.outputs import Outputs
+from pymc_rb.moves.emulated import EmulatedMove
 from pymc_rb.stored.checkpoint.store import Piece
 from pymc_rb.stored.report import Caveat
 
@@ -37,6 +38,8 @@ class Runner:
         self.progress, self.pieces = progress, list[Piece]()
         self.account = Account(job.sampler.evaluator, index, progress)
         self.account.is_native &= not job.counts_calls
+        # Beside the work on emulators, a line for each call costs nothing.
+        self.account.journals_all = isinstance(job.sampler.move, EmulatedMove)
         self.sampler = replace(job.sampler, evaluator=self.account)
         self._job, self._pace = job, 1
 

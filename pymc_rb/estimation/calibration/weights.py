@@ -1,7 +1,6 @@
 """Calibrated weights and their error bars. docs/method.md has the derivation."""
 
 import math
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -14,9 +13,6 @@ from pymc_rb.estimation.estimator import Estimator
 
 MAX_WEIGHT_VARIANCE = 0.08
 """Of the calibration's factor. A function unrelated to G loses less than this in variance."""
-
-RIDGE = 3e-3  # of each feature's variance
-STRENGTHS_TRIED = 3  # each half the last; with one, more runs fall back to plain averages
 
 
 class ErrorModel(Protocol):
@@ -38,23 +34,6 @@ class ErrorModel(Protocol):
         self, seen: np.ndarray, sd: np.ndarray, extreme: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
         """Add what the run cannot show to its errors. `extreme` is the largest exposed |h|."""
-
-
-def _weight_variances(fit: Fit) -> tuple[float, float]:
-    """Return the variance of the factor that full strength needs: as expected, and as it is."""
-    expected = np.trace(solve(fit.covariance, fit.error_covariance))
-    return float(expected), float(fit.error @ solve(fit.covariance, fit.error))
-
-
-def is_inconsistent(fit: Fit) -> bool:
-    """Return whether G's mean is further off than the noise of U explains.
-
-    Some combinations of G, such as a square less its piecewise-linear fit, vary only far out.
-    A ridge keeps those from raising the alarm just because no draw went there.
-    """
-    ridge = np.diag(RIDGE * np.diag(fit.covariance))
-    expected, found = _weight_variances(replace(fit, covariance=fit.covariance + ridge))
-    return not found < expected * (2 + 6 / math.sqrt(len(fit.error)))
 
 
 def jackknife_error(estimates: np.ndarray) -> np.ndarray:
@@ -80,19 +59,16 @@ class Calibration(Estimator):
     def fit(cls, model: ErrorModel, base: np.ndarray, moves: int) -> "Calibration | None":
         """Calibrate the weights `base` of a run that moved so often; None if that fails."""
         fit = model.fit()
-        weight_variance = _weight_variances(fit)[0]
+        # The variance that the factor is expected to have at full strength.
+        weight_variance = np.trace(solve(fit.covariance, fit.error_covariance))
         if not (np.isfinite(weight_variance) and np.isfinite(fit.error).all()):
             return None
         # A run cannot vouch for regions rarer than one in its moves, so even on an exactly
         # Gaussian posterior that much of the plain error is left in.
         affordable = math.sqrt(MAX_WEIGHT_VARIANCE / max(weight_variance, 1e-300))
         strength = min(1 - moves**-0.5, affordable)
-        for _ in range(STRENGTHS_TRIED):
-            weights = tilt(model.values, base, fit, -strength * fit.error)
-            if weights is not None:
-                return cls(weights, base, model, fit, strength)
-            strength /= 2
-        return None
+        weights = tilt(model.values, base, fit, -strength * fit.error)
+        return None if weights is None else cls(weights, base, model, fit, strength)
 
     def mcse(self, centred: np.ndarray) -> np.ndarray:
         """Return the larger of two errors, each of which sees what the other misses.

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rb.estimation.calibration.fit import Fit
-from pymc_rb.estimation.calibration.weights import is_inconsistent
 from pymc_rb.estimation.errors.batches import Batches
 from pymc_rb.estimation.independent.basis import SplineBasis
 from pymc_rb.estimation.independent.control_density import SETS
@@ -125,17 +124,14 @@ class ImportanceModel(NamedTuple):
 
     @classmethod
     def of(cls, records: Sequence[Record], ess: float) -> "ImportanceModel | None":
-        """Use a control density unless it contradicts the draws."""
+        """Use a control density if one can be fitted."""
         if (ratios := Ratios.of(records)) is None:
             return None
         record = records[0]
-        is_learned = (record.move == MoveKind.LEARNED).any()  # a user's proposal never gets a g
-        note = "; no control density could be fitted" if is_learned else ""
         if importance := Importance.with_control(ratios):
-            controls = controls_for(record, importance, ess, record.thinned)
-            if controls is None or not is_inconsistent(controls.fit()):
-                return cls(importance, controls)
-            note = "; a fitted control density contradicted the draws, and was left out"
+            return cls(importance, controls_for(record, importance, ess, record.thinned))
+        is_learned = (record.move == MoveKind.LEARNED).any()  # no other proposal gets a g
+        note = "; no control density could be fitted" if is_learned else ""
         if importance := Importance.without_control(ratios):
             return cls(importance, controls_for(record, importance, ess, record.thinned), note)
         return None

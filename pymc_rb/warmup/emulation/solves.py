@@ -9,10 +9,11 @@ from pymc_rb.warmup.pool import Pool
 from pymc_rb.warmup.space import Space
 
 PRIOR_DRAWS = 200  # which show, for no calls, how the inputs depend on the point
-MOST_KNOTS = 1000  # the latest solves are fitted to, as the cost grows with their cube
+# The latest solves are fitted to, so many and more for each input: the cost grows as their cube.
+KNOTS, KNOTS_PER_INPUT, MOST_KNOTS = 500, 80, 3000
 # A solve is fitted to if its log density is within this of a typical draw's, or if its inputs are
 # within so many sds of theirs, beyond twice the usual distance.
-MARGIN, REACH = 12.0, 4.0
+MARGIN, REACH = 10.0, 3.0
 
 
 class Solves:
@@ -33,6 +34,7 @@ class Solves:
             for slot in remainder.slots
         ]
         self.most_inputs = max(self._ranks)
+        self.most_knots = min(KNOTS + KNOTS_PER_INPUT * self.most_inputs, MOST_KNOTS)
         here, base = (
             self.example[: space.size],
             self._inputs_if_moved_to(self.example[: space.size]),
@@ -73,24 +75,41 @@ class Solves:
         How much each output matters is read from the slopes of the `guide` at the points `at`.
         """
         x, rows, remainder = self.pool.x, self.pool.solved_rows, self.remainder
-        inputs, usual = self.inputs(x[rows]), self.inputs(x[typical])
+        inputs = self.inputs(x[rows])
         self._positive = self._positive & (inputs > 0).all(axis=0)
-        is_high = self.pool.logp[rows] > np.median(self.pool.logp[typical]) - MARGIN
+        is_high, are_near = self.is_high(rows, typical), self._are_near(rows, typical)
         slopes = np.median(np.abs(guide.with_all_slopes(at)[1]), axis=0)
         emulators = []
-        for slot, rank in zip(remainder.slots, self._ranks, strict=True):
+        for slot, rank, is_near in zip(remainder.slots, self._ranks, are_near, strict=True):
             own, positive = inputs[:, slot.inputs], self._positive[slot.inputs]
-            cloud = logged(usual[:, slot.inputs], positive)
-            whiten = whitening(cloud - cloud.mean(axis=0), rank)
-            distance = np.linalg.norm((logged(own, positive) - cloud.mean(axis=0)) @ whiten, axis=1)
-            chosen = np.flatnonzero(is_high | (distance < 2 * np.sqrt(rank) + REACH))
-            chosen = np.sort(chosen[np.unique(own[chosen], True, axis=0)[1]])[-MOST_KNOTS:]
+            chosen = np.flatnonzero(is_high | is_near)
+            chosen = np.sort(chosen[np.unique(own[chosen], True, axis=0)[1]])[-self.most_knots :]
             within = slice(slot.outputs.start - remainder.size, slot.outputs.stop - remainder.size)
             outputs = np.array([self.pool.outputs[p.tobytes()][within] for p in x[rows[chosen]]])
             emulators.append(
                 fit_process(own[chosen], outputs, positive, rank, slopes[slot.outputs])
             )
         return EmulatedDensity(remainder, emulators)
+
+    def is_high(self, rows: np.ndarray, typical: np.ndarray) -> np.ndarray:
+        """Return whether each row's density is high enough for mass to lie around it."""
+        return self.pool.logp[rows] > np.median(self.pool.logp[typical]) - MARGIN
+
+    def outliers(self, typical: np.ndarray) -> np.ndarray:
+        """Return the rows that are high, though their inputs are far from the `typical` rows'."""
+        rows = self.pool.solved_rows
+        return rows[self.is_high(rows, typical) & ~np.all(self._are_near(rows, typical), axis=0)]
+
+    def _are_near(self, rows: np.ndarray, typical: np.ndarray) -> list[np.ndarray]:
+        """Return, for each box, whether each row's inputs are near the `typical` rows'."""
+        inputs, usual = (
+            logged(self.inputs(self.pool.x[own]), self._positive) for own in (rows, typical)
+        )
+        inputs, usual, are_near = inputs - usual.mean(axis=0), usual - usual.mean(axis=0), []
+        for slot, rank in zip(self.remainder.slots, self._ranks, strict=True):
+            whitened = inputs[:, slot.inputs] @ whitening(usual[:, slot.inputs], rank)
+            are_near.append(np.linalg.norm(whitened, axis=1) < 2 * np.sqrt(rank) + REACH)
+        return are_near
 
     def _with_outputs(self, x: np.ndarray) -> np.ndarray:
         return np.hstack([x, [self.pool.outputs[point.tobytes()] for point in x]])

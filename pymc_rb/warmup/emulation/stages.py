@@ -4,19 +4,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
+from pymc_rb.approximation.emulated_density import EmulatedDensity
 from pymc_rb.model.remainder import Remainders
+from pymc_rb.numerics.importance_weights import kish, systematic_resample
 from pymc_rb.stored.report import Emulation, Stage
-from pymc_rb.warmup.emulation.refinement import Refinement
+from pymc_rb.warmup.emulation.refinement import LEAST_FIT, Refinement
 from pymc_rb.warmup.emulation.search import MOST_MODES, PRIOR_DRAWS, Search
 from pymc_rb.warmup.emulation.solves import Solves
 from pymc_rb.warmup.findings import Findings
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pool import Asks, Pool
+from pymc_rb.warmup.pool import Asks, Pool, answered_by, within
 from pymc_rb.warmup.search.stages import measure_noise
 from pymc_rb.warmup.space import Space
 
 MOST_MISSED = 32  # of the draws that chains come back with, to be solved at again
+MOST_FREE_CALLS, TESTED = 100_000, 64  # for learning on the emulators, and then for checking them
 
 
 @dataclass
@@ -71,6 +76,31 @@ class Emulating:
         if self._refinement is None:
             self._refinement = Refinement(search.solves, search.best.plane, findings, self.rng, ess)
         findings.emulation = yield from self._refinement.run(most_calls)
+        if findings.emulation == Emulation.POOR_MIXING:
+            yield from self._learn_on(self._refinement.density, ess)
+
+    def _learn_on(self, density: EmulatedDensity, ess: float) -> Asks[None]:
+        """Learn the ordinary proposal, which can follow a funnel, on the emulated density.
+
+        It is kept if real calls agree with the emulators at draws of that density.
+        """
+        findings, scratch = self.findings, Pool(self.space.size)
+        learnt = Findings(modes=findings.modes)
+        learning = AdaptiveImportance(scratch, self.space, learnt, self.rng, ess).learn()
+        answered_by(lambda x: density(x)[0], within(MOST_FREE_CALLS, scratch, learning), scratch)
+        if learnt.starts is None or learnt.efficiency < LEAST_FIT:
+            return
+        rows, log_weights = learnt.starts
+        rows = np.unique(rows[systematic_resample(softmax(log_weights), TESTED, self.rng)])
+        log_ratios = (yield scratch.x[rows]) - scratch.logp[rows]
+        if (fit := kish(log_ratios) / len(rows)) > 2 * LEAST_FIT:
+            findings.emulation, findings.caveats = (
+                Emulation.LEARNT_FROM,
+                findings.caveats | learnt.caveats,
+            )
+            findings.proposal, findings.masses = learnt.proposal, learnt.masses
+            findings.efficiency = fit * learnt.efficiency
+            findings.starts = self.pool.count - len(rows) + np.arange(len(rows)), log_ratios
 
     def take_in(self, x: np.ndarray) -> Asks[None]:
         """Solve at draws that the emulated posterior lacked, and ascend from the first."""

@@ -250,8 +250,10 @@ class Restarts:
 
     @property
     def _heavy(self) -> list[Mode]:
+        """The modes that show others to be likely. Restarts stall anywhere along a ridge."""
         modes = self.findings.modes
-        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - HEAVY]
+        heavy = [mode for mode in modes if mode.log_mass > modes[0].log_mass - HEAVY]
+        return [mode for rank, mode in enumerate(heavy) if mode.regular or rank < 2]
 
     def _is_past_its_limit(self, effort: float) -> bool:
         most_calls = max(effort, 1) * MOST_CALLS * max(self.space.size / 10, 1)

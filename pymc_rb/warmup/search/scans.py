@@ -72,7 +72,9 @@ def profile(
             np.vstack([mode.x, points]), np.append(mode.logp, logp), space
         )
         loss = at_mode - np.array(values)
-        peaks = signal.find_peaks(-np.minimum(loss, 1e300), prominence=FLAT / 2)[0]
+        # Far down, as beside a funnel's neck, rounding alone would make peaks.
+        least_rise = FLAT / 2 + 1e-6 * np.abs(np.where(logp > -np.inf, logp - mode.logp, 0.0))
+        peaks = signal.find_peaks(-np.minimum(loss, 1e300), prominence=least_rise)[0]
         is_resolved = len(peaks) <= max(1.5 * peaks_before, 1)
         found = Profile(column, points, logp, peaks, loss, is_resolved)
         if space.prior.circular[column]:  # whose peaks are only those of its partners

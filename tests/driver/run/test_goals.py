@@ -63,7 +63,7 @@ def test_a_target_is_met_from_one_warm_up_with_no_warning_and_few_calls():
     idata = sample(function_model(likelihood, 3), ess=400)
     assert least_ess(idata, "x") >= 400
     assert len(reports_of(idata)) == 1
-    assert "R-hat cannot show what a single search missed" in rb.summary(idata).attrs["warmup"]
+    assert "but cannot be ruled out" in rb.summary(idata).attrs["warmup"]
     assert calls_of(idata) <= likelihood.calls < 4000
     assert_means(idata, "x", 2 / 3, 0.04, ["plain", "rb", "rb_cv", "auto"])
     assert_close(rb.log_evidence(idata), 3 * (-1 / 3 - np.log(3) / 2), 0.01)
@@ -193,7 +193,7 @@ def test_a_shared_warm_up_that_was_interrupted_goes_on(tmp_path, monkeypatch):
 def test_the_progress_bar_shows_calls_and_precision(skewed, capsys):
     idata = sample(skewed, ess=400, quiet=False)
     shown = "".join(capsys.readouterr().out.split())
-    assert f"{calls_of(idata):,}calls,ESS" in shown
+    assert f"{calls_of(idata):,}calls,leastweightedESS" in shown
 
 
 @pytest.mark.parametrize(

@@ -52,10 +52,10 @@ def test_the_missed_mass_is_learnt_and_the_report_says_so(whole):
     assert_close(rb.log_evidence(idata), np.log(2 * (2 * np.pi) ** 1.5), 0.05)
     assert reports_of(idata)[0].caveats & Caveat.WENT_BACK
     assert "went back to warm-up" in rb.summary(idata).attrs["warmup"]
-    assert calls_of(idata) == calls < 15_000
+    assert 0.99 * calls < calls_of(idata) <= calls  # the dropped draws are counted
 
 
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("share", [0.1, pytest.param(0.6, marks=pytest.mark.slow), 0.99])
 def test_a_checkpoint_gives_the_same_draws_wherever_it_was_interrupted(whole, share, tmp_path):
     target = Shoulder()
     target.fails_at = int(share * whole[1])

@@ -23,8 +23,6 @@ from scipy import stats
 import pymc_rb as rb
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.approximation.triangular import Maps
-from pymc_rb.estimation.calibration.fit import Fit
-from pymc_rb.estimation.calibration.weights import is_inconsistent
 from pymc_rb.estimation.independent import control_fit
 from pymc_rb.estimation.independent.basis import SplineBasis
 from pymc_rb.estimation.independent.importance import _acceptance
@@ -121,35 +119,9 @@ def test_mass_that_g_puts_where_no_proposal_goes_costs_no_precision(monkeypatch)
 
 
 def test_far_mass_of_g_that_is_only_partly_doubted_goes_into_the_error_bar(monkeypatch):
-    """The check of g against the draws is off: on a long ridge it is too noisy to notice."""
     make_g_leak(monkeypatch, 1.05, 0.03)
-    monkeypatch.setattr("pymc_rb.estimation.independent.controls.is_inconsistent", lambda _: False)
     results = [rb.log_evidence(run) for run in runs_of(drive(normal_model(1), chains=12), 2)]
     assert_covers(*(np.array([[float(r[key])] for r in results]) for key in ("estimate", "mcse")))
-
-
-def share_of_alarms(shift):
-    """In runs of independent standard normal draws, if g is N(shift, 1)."""
-    grid, alarms = np.linspace(-8, 8, 1601)[:, None], []
-    for x in np.random.default_rng(0).normal(size=(400, 1000, 1)):
-        features = SplineBasis.choose(x[None], len(x))
-        known = features.mean(grid, stats.norm.pdf(grid[:, 0], shift) / 100)
-        mean, covariance = features(x).mean(axis=1), np.cov(features(x))
-        fit = Fit(mean, covariance, np.eye(len(mean)), mean - known, covariance / len(x))
-        alarms.append(is_inconsistent(fit))
-    return np.mean(alarms)
-
-
-@pytest.mark.slow
-def test_g_is_doubted_for_a_wrong_mean_but_not_for_a_tail_that_no_draw_reached():
-    assert share_of_alarms(0.0) < 0.01 + LIMIT * np.sqrt(0.01 / 400)
-    assert share_of_alarms(0.5) == 1
-
-
-def test_the_user_is_told_when_g_is_left_out_for_contradicting_the_draws(idata, monkeypatch):
-    assert "contradicted" not in rb.weights(idata).attrs["reason"]
-    monkeypatch.setattr("pymc_rb.estimation.independent.controls.is_inconsistent", lambda _: True)
-    assert "control density contradicted the draws" in rb.weights(idata).attrs["reason"]
 
 
 def test_the_user_is_told_when_no_g_fits(idata, monkeypatch):

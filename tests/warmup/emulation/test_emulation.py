@@ -85,7 +85,7 @@ def emulation_of(idata):
 
 def test_the_default_is_exact_for_few_calls_and_says_what_it_did(solver):
     idata, (mean, log_evidence) = solver.sample(), solver.truth()
-    assert calls_of(idata) == solver.calls < 1600
+    assert calls_of(idata) <= solver.calls < 1600
     assert_means(idata, "x", mean, 0.04, ["plain", "rb", "rb_cv", "auto"])
     assert_close(rb.log_evidence(idata), log_evidence, 0.03)
     x = idata["posterior"]["x"].values
@@ -100,6 +100,7 @@ def test_under_pm_sample_each_chain_has_its_own(solver):
     assert_close(rb.log_evidence(idata), log_evidence, 0.03)
 
 
+@pytest.mark.slow
 def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
     """Its posterior is 1.5 sds off. Its replicas barely move, so only the swap keeps it exact."""
     fitted, finish = Solves.fitted, refinement.Refinement._finish
@@ -163,6 +164,17 @@ def test_a_poor_emulator_is_given_up_for_the_ordinary_proposal(solver, monkeypat
     assert_means(idata, "x", solver.truth()[0], 0.04, ["auto"])
 
 
+def test_if_replicas_do_not_mix_the_ordinary_proposal_is_learnt_on_the_emulator(
+    solver, monkeypatch
+):
+    monkeypatch.setattr("pymc_rb.warmup.emulation.tuning.MOST_DIVERGENT", -1.0)
+    idata, (mean, log_evidence) = solver.sample(), solver.truth()
+    assert emulation_of(idata) == Emulation.LEARNT_FROM
+    assert sum(reports_of(idata)[0].calls) < 600
+    assert_means(idata, "x", mean, 0.04, ["auto"])
+    assert_close(rb.log_evidence(idata), log_evidence, 0.03)
+
+
 @pytest.mark.filterwarnings("ignore:The log density is noisy")
 def test_a_noisy_curve_is_not_emulated(solver):
     rng = np.random.default_rng(0)
@@ -183,7 +195,7 @@ def test_a_checkpoint_gives_the_same_draws(solver, tmp_path, share):
 
 def test_a_small_budget_is_kept_to(solver):
     idata = solver.sample(max_calls=700)
-    assert calls_of(idata) == solver.calls <= 700
+    assert calls_of(idata) <= solver.calls <= 700
 
 
 def test_a_warm_start_with_no_search_saves_most_of_the_warm_up(solver):

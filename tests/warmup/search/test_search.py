@@ -20,9 +20,9 @@ import pymc_rb as rb
 from pymc_rb.model.block import Block
 from pymc_rb.model.prior import ModelPrior
 from pymc_rb.stored.report import Reason, Stage
+from pymc_rb.warmup.course import Pipeline
 from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pipeline import Pipeline
-from pymc_rb.warmup.replay import Warmup
+from pymc_rb.warmup.pipeline import Warmup
 
 
 def test_real_modes_are_weighed_by_their_mass_and_not_their_height():
