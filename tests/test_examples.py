@@ -92,8 +92,9 @@ def test_model_comparison(tmp_path):
         assert abs(estimate - truth) < LIMIT * mcse + 1e-4  # printed to four decimals
 
 
-def output_of_page(page, folder):
-    blocks = re.findall(r"```python\n(.*?)```", (EXAMPLES.parent / page).read_text(), re.S)
+def output_of_page(page, folder, until="\0"):
+    text = (EXAMPLES.parent / page).read_text().partition(until)[0]
+    blocks = re.findall(r"```python\n(.*?)```", text, re.S)
     script = folder / "page.py"
     script.write_text('if __name__ == "__main__":\n' + textwrap.indent("\n".join(blocks), "    "))
     return output_of(script, folder)
@@ -130,3 +131,34 @@ def test_hierarchical_ode(tmp_path):
         row = row_of(output, label)
         assert abs(row["mean"] - simulated) < LIMIT * row["sd"] < simulated
     assert "Proposals came from an emulator" in output
+
+
+@pytest.mark.slow
+def test_the_recipes(tmp_path):
+    """The truths are from a grid over the rate and the limit."""
+    output = output_of_page("docs/recipes.md", tmp_path, until="## An expensive solver")
+    days, seen = np.arange(8.0), np.array([0.6, 0.7, 1.6, 2.3, 3.8, 5.6, 6.6, 8.1])
+    log_rate, log_limit = np.meshgrid(np.linspace(-1.5, 0.5, 800), np.linspace(1.5, 4, 800))
+
+    def grown(days, log_limit=log_limit):
+        rate, limit = np.exp(log_rate)[..., None], np.exp(log_limit)[..., None]
+        return limit / (1 + (2 * limit - 1) * np.exp(-rate * days))
+
+    def log_density(log_limit):
+        fit = stats.norm.logpdf(seen, grown(days, log_limit), 0.3).sum(axis=-1)
+        return fit + stats.norm.logpdf(log_rate, -0.5, 0.5)
+
+    logp = log_density(log_limit) + stats.norm.logpdf(log_limit, 2, 1)
+    forecast = map(float, re.search(r"day 14: (\S+), between (\S+) and (\S+)", output).groups())
+    for value, level in zip(forecast, (0.5, 0.05, 0.95), strict=True):
+        below = np.sum(special.softmax(logp) * stats.norm.cdf(value, grown(14.0)[..., 0], 0.3))
+        assert abs(below - level) < LIMIT * np.sqrt(level * (1 - level) / 400)
+    narrower = special.softmax(log_density(log_limit) + stats.norm.logpdf(log_limit, 2.2, 0.2))
+    assert_mean(output, "limit", np.sum(narrower * np.exp(log_limit)))
+    assert 1.55 < float(re.search(r"fastest growth: (\S+)", output)[1]) <= 1.6
+    typical = row_of(output, "typical")
+    assert abs(typical["mean"] - np.log([0.5, 0.6, 0.7, 0.8]).mean()) < typical["sd"]
+    assert output.index("\nlimited") < output.index("\nunlimited")
+    unlimited = special.logsumexp(log_density(np.full_like(log_limit, np.log(1e6)))[0])
+    log_bayes_factor = special.logsumexp(logp) + np.log(2.5 / 799) - unlimited
+    assert abs(float(re.search(r"log Bayes factor: (\S+)", output)[1]) - log_bayes_factor) < 0.1

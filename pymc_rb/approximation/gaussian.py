@@ -58,7 +58,8 @@ def best_gaussian(points: Points) -> tuple[np.ndarray, np.ndarray]:
     if distinct > 2 * size:
         gaussians.insert(0, (mean, np.linalg.cholesky(covariance + 1e-12 * np.diag(sd**2))))
     full = size <= MOST_QUADRATIC and distinct >= 2 * coefficient_count(size)
-    for _, basis in gaussians[: 1 if full else 2 * (distinct > 4 * size + 2)]:
+    bases_to_try = 1 if full else 2 if distinct > 4 * size + 2 else 0
+    for _, basis in gaussians[:bases_to_try]:
         whitened = np.linalg.solve(basis, (points.x[rows] - mean).T).T
         fit = fit_gaussian(whitened, points.logp[rows], full=full)
         # At a wall the log density can fit a Gaussian that lies mostly beyond it.

@@ -37,11 +37,11 @@ def warn_if_noisy(chain: Chain) -> None:
     else:
         verdict = (
             "RBMetropolis has tuned for that. The draws are exact if the likelihood (not its log) "
-            "is an unbiased estimate, as a particle filter's is. Above an sd of 2 chains stick: "
-            "then use more particles."
+            "is an unbiased estimate, as a particle filter's is. Chains get stuck if the sd is "
+            "above 2, so use more particles in that case."
         )
     message = (
-        f"The log density is noisy, with an sd of about {chain.noise.sd:.1g}. {verdict} If it "
+        f"The log density is noisy, with an sd of about {chain.noise.sd:.2g}. {verdict} If it "
         "should not be random, its calls disturb one another and the draws are wrong: it may not "
         "be thread-safe, or they may share a scratch file. Then use processes instead of threads, "
         "and a temporary folder for each call, or sample with cores=1."

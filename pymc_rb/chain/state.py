@@ -72,7 +72,7 @@ class Chain(DataClassState):
         count, evaluations = len(evaluations), evaluations.copy()
         evaluations[0] += self.unrecorded_evaluations
         draw = np.full(count, TUNING) if tuning else self.draws + np.arange(count)
-        spent = self.warmup_evaluations + tuning * np.cumsum(evaluations)
+        spent = self.warmup_evaluations + np.cumsum(evaluations if tuning else 0 * evaluations)
         self.unrecorded_evaluations, self.warmup_evaluations = 0, int(spent[-1])
         self.draws += 0 if tuning else count
         return {

@@ -42,7 +42,7 @@ def result_of(run: Run, quiet: bool, check: bool) -> Any:
         partial = {
             chain: from_groups(storage.groups(np.array([chain]), made, run.seconds, run.labels))
             for chain, made in enumerate(storage.lengths.tolist())
-            if made > length * (chain in kept)
+            if made > (length if chain in kept else 0)
         }
         raise ChainError(failures, idata, partial) from failures[min(failures)]
     if idata is None:

@@ -59,7 +59,8 @@ def log_evidence(run: Run) -> Evidence:
             "sample every variable."
         )
     # A chain that is left out for being slow must still agree with the others.
-    compared, run = run.stages[int(run.negligible.any())], run.stages[-1]
+    compared = run.stages[1] if run.negligible.any() else run
+    run = run.stages[-1]
     r_hat = np.fmax.reduce(np.append(compared.mixing.r_hat, run.mixing.r_hat))
     ess = np.fmin.reduce(run.mixing.ess)
     if not (r_hat <= SEPARATE_R_HAT and ess >= LEAST_ESS):

@@ -40,7 +40,7 @@ class ModelPrior:
         self.circular = transforms == "circular"
 
     def log_density(self, points: np.ndarray) -> np.ndarray | None:
-        """Return the prior's part of the log density; None if that is all of it, or is dear."""
+        """Return the prior's part of the log density; None if that is all of it, or needs a box."""
         try:
             return self._log_density and np.array([self._log_density(x.copy())[0] for x in points])
         except Exception:  # an index out of range, say, which the density's limits keep out

@@ -102,7 +102,8 @@ class LearnedMove(TunedWalk):
 
     def batch_size(self, tuned: Learned | Scales) -> int:
         """Return how many moves to draw at a time."""
-        return max(super().batch_size(tuned), SHORTEST_BATCH * isinstance(tuned, Learned))
+        usual = super().batch_size(tuned)
+        return max(usual, SHORTEST_BATCH) if isinstance(tuned, Learned) else usual
 
     def log_q(self, x: np.ndarray, tuned: Learned | Scales) -> float:
         """Return the proposal's log density at x."""

@@ -63,9 +63,8 @@ class Sweep(Move[Sweeps]):
         self.integers = np.append(lone, grouped)
         self._pairs = math.ceil(PAIRS_PER_ELEMENT * len(lone))
         self._reals = np.tile(walk.joint, PASSES)
-        self._joints = min(JOINT_PER_COORDINATE * len(walk.joint), len(walk.sites) // 2) * (
-            len(walk.joint) > 1
-        )
+        joints = min(JOINT_PER_COORDINATE * len(walk.joint), len(walk.sites) // 2)
+        self._joints = joints if len(walk.joint) > 1 else 0
         self._lone = lone
         self.first_integer = len(self._reals) + self._pairs
         sizes = [self.first_integer + len(lone), *(g.stop - g.start for g in groups)]

@@ -67,7 +67,8 @@ class Layout:
     @property
     def columns(self) -> list[str]:
         diagnostics = [*versions.diagnostic_columns(self.median), "gain"]
-        return self.stat_columns * self.with_stats + diagnostics * self.with_diagnostics
+        stats = self.stat_columns if self.with_stats else []
+        return stats + diagnostics if self.with_diagnostics else stats
 
     def compute(self, estimator: Estimator, h: np.ndarray) -> Columns:
         h, samples = self.ordered(estimator, h)

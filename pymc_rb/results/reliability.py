@@ -143,8 +143,9 @@ def _mixing(draws: Draws, results: dict[str, Columns]) -> Iterator[str]:
 
 def unjoined_modes(draws: Draws) -> int:
     """Return the number of modes, if there are several that a continuous walk must cross alone."""
-    walks = not draws.run.records[0].move.any()
-    return walks * modes_kept_apart([r for r in draws.reports if r.reason != Reason.INTEGERS])
+    if draws.run.records[0].move.any():
+        return 0
+    return modes_kept_apart([r for r in draws.reports if r.reason != Reason.INTEGERS])
 
 
 def _modes(draws: Draws, method: str) -> Iterator[str]:

@@ -12,9 +12,9 @@ MATTERS = 0.01  # the mass from which a second mode is worth a warning
 
 _WARNINGS = {
     Caveat.SEARCH_CUT: "Warm-up ran out of tune or max_calls while it was searching, so a mode "
-    "may be missing, even the main one. Allow it more.",
+    "may be missing, even the main one. Raise tune, or max_calls if you set it.",
     Caveat.LEARNING_CUT: "Warm-up ran out of tune or max_calls while it was learning the proposal, "
-    "which may miss a tail. Allow it more.",
+    "so the draws may miss a tail. Raise tune, or max_calls if you set it.",
     Caveat.STILL_GROWING: "Warm-up was still finding more of the posterior when it gave up, as "
     "happens along a long, thin ridge. The draws may miss its far end. Reparametrize to "
     "straighten it.",

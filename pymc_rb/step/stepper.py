@@ -36,8 +36,9 @@ _log = logging.getLogger("pymc")
 RUN_AHEAD_SECONDS = 0.005
 BATCHED_AHEAD = 128  # draws whose proposals go to a vectorised likelihood together
 _BESIDE = (
-    "RBMetropolis runs beside other steps, so its xi weights stay at 1 and k and "
-    "control_variate have no effect. Sampling is correct, and calibration still applies."
+    "RBMetropolis runs beside other steps. The draws are correct, but Douc and Robert's weights "
+    "(xi) need it to be the only step, so k and control_variate have no effect. The default "
+    "estimates still apply."
 )
 _NO_WORKERS = (
     "Under pm.sample, a call that ends its process ends the run, whatever reject_on is. To reject "

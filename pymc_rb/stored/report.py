@@ -171,7 +171,7 @@ def in_words(reports: list[Report]) -> list[str]:
     stages = [f"{n:,} {_STAGES[stage]}" for stage, n in zip(Stage, calls, strict=True) if n]
     lines = [f"Warm-up calls: {', '.join(stages)}."]
     if reason := next((report.reason for report in reports if report.reason), None):
-        lines[0] += f" It tempered because {REASONS[reason]}."
+        lines[0] += f" Tempering was needed because {REASONS[reason]}."
     most, fewest = max(reports, key=lambda r: r.modes), min(r.modes for r in reports)
     found = "1 mode" if most.modes == 1 else f"{most.modes} modes"
     if most.modes > 1:

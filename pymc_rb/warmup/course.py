@@ -11,6 +11,7 @@ from pymc_rb.stored.report import Caveat, Emulation, Stage
 from pymc_rb.warmup.emulation.stages import Emulating
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
+from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.plateau import judge_plateau
 from pymc_rb.warmup.pool import Asks, Pool, within
 from pymc_rb.warmup.search import stages
@@ -67,9 +68,14 @@ class Course:
         if self._emulating is not None:
             yield from self._within(calls, self._emulating.take_in(x), self._learn(), pool.count)
             return
+        if findings.emulation == Emulation.LEARNT_FROM:  # from here on, real calls are learnt from
+            findings.emulation = Emulation.POOR_MIXING
+            findings.forget_proposal()
         yield turned(x, pool.turn)
         rows = np.arange(pool.count - len(x), pool.count)
-        yield from self._within(calls, self._find_from(rows), self._learn(rows), pool.count)
+        finding = stages.search_from(*self._shared, self._pipeline.effort, rows)
+        learning = self._learn_again(findings.modes_and_arms(), rows)
+        yield from self._within(calls, finding, learning, pool.count)
 
     def _within(
         self, calls: float, finding: Asks[None], learning: Asks[None], before: int = 0
@@ -107,6 +113,8 @@ class Course:
         first = len(self._given) if pool.count > len(self._given) and not pipeline.effort else 0
         if (yield from self._emulating.search(np.arange(first, pool.count), pipeline.effort)):
             return
+        if self.findings.emulation == Emulation.UNFINISHED:
+            self.findings.emulation = Emulation.RUGGED  # unless the full search finds few modes
         yield from self._search_in_full()
         pool.keeps_outputs = True
         yield from self._emulating.take_modes(self.findings.modes)
@@ -143,18 +151,19 @@ class Course:
             yield from stages.measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
         findings.caveats |= Caveat.WARM_START if still_fit else Caveat.MOVED
 
-    def _find_from(self, rows: np.ndarray) -> Asks[None]:
-        findings, known = self.findings, self.findings.modes_and_arms()
-        yield from stages.search_from(*self._shared, self._pipeline.effort, rows)
-        if findings.modes_and_arms() != known:
-            findings.forget_proposal()
-            findings.caveats &= ~Caveat.WARM_START
+    def _learn_again(self, known: list[Mode], missed: np.ndarray) -> Asks[None]:
+        """Go on learning; or begin afresh, if the modes are no longer the `known` ones."""
+        if self.findings.modes_and_arms() != known:
+            self.findings.forget_proposal()
+            self.findings.caveats &= ~Caveat.WARM_START
             self._learning = None
+        yield from self._learn(missed)
 
     def _emulate(self, emulating: Emulating) -> Asks[bool]:
         """Return whether emulation works. If not, get ready to go on without it."""
         pool, findings = self.pool, self.findings
         if findings.emulation in (Emulation.UNFINISHED, Emulation.USED):
+            findings.forget_proposal()
             yield from emulating.refine(self._pipeline.ess, self._most_calls)
         if findings.emulation == Emulation.USED:
             return True

@@ -31,7 +31,7 @@ class Prior(Protocol):
         """Return draws; for an improper prior, points spread around `start`."""
 
     def log_density(self, points: np.ndarray) -> np.ndarray | None:
-        """Return the prior's part of the log density; None if that is all of it, or is dear."""
+        """Return the prior's part of the log density; None if that is all of it, or needs a box."""
 
 
 @dataclass(frozen=True)

@@ -172,6 +172,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         for rv in model.observed_RVs
         if hasattr(model.rvs_to_values[rv], "data")
     }
+    turned_off = pipeline and pipeline.learns and pipeline.emulation == Emulation.TURNED_OFF
     seed = copy.deepcopy(first.rng).random(4)
     return {
         "the model's variables": [
@@ -188,10 +189,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "k": sampler.k,
         "control_variate": sampler.control_variate,
         "learn_proposal": bool(pipeline and pipeline.learns),
-        # Absent unless it is off, as in a checkpoint from before there were emulators.
-        "emulate": False
-        if pipeline and pipeline.learns and pipeline.emulation == Emulation.TURNED_OFF
-        else None,
+        "emulate": False if turned_off else None,  # which is how an older checkpoint reads
         "explore": pipeline.effort if pipeline else 0,
         "warm_start": None
         if not pipeline or pipeline.earlier is None

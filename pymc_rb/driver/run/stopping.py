@@ -98,7 +98,7 @@ def _affordable(goal: Goal, storage: Storage, draws: int) -> int:
     if storage.job.sampler.has_xi:  # which makes the cost of a draw vary
         each = (spent - storage.calls(0) + 3 * 20) / (chains * draws + 20)
     count = int((goal.spendable(chains) - spent) / chains / (2 * each + 1))
-    return count * (count >= LEAST_STAGE)
+    return count if count >= LEAST_STAGE else 0
 
 
 def _precision(goal: Goal, storage: Storage, draws: int) -> Precision:

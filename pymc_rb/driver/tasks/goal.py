@@ -51,7 +51,7 @@ class Sizing(NamedTuple):
         shares = bool(sampler.has_xi and sampler.pipeline and ceiling)
         ess, calls = max(goal.ess, MIN_ESS), max(goal.spendable(chains), 0)
         if tune is None:
-            tune = int(min(max(ess, LEAST_TUNE), DEFAULT_TUNE) / (1 + shares))
+            tune = int(min(max(ess, LEAST_TUNE), DEFAULT_TUNE) / (2 if shares else 1))
         share = TUNING_SHARE if shares else SOLE_TUNING_SHARE
         affordable = int(min(share * calls / chains / sampler.calls_per_tuning_draw, tune))
         shared_calls = max(min(WARMUP_SHARE * calls, ceiling * sampler.grant), 1) if shares else 0.0

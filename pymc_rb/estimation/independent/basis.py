@@ -42,7 +42,7 @@ class SplineBasis:
         ends = centre - below, centre + above
         knots = (np.clip([ends[0], *knots, ends[1]], *ends) - centre) / scale
         spare = room - size * (inner + 1)
-        squares = np.diag_indices(size * (spare >= size))
+        squares = np.diag_indices(size if spare >= size else 0)
         pairs = np.tril_indices(size) if spare >= products else squares
         return cls(coordinates, centre, scale, np.array(knots), pairs)
 

@@ -97,7 +97,7 @@ class Regions:
         gaps = masses[:, None] - masses
         sure = gaps > DISAGREEMENT_ERRORS * np.hypot(errors[:, None], errors)
         share = float(gaps[sure].max(initial=0.0) / self.masses.sum())
-        return share * (share > LEAST_DISAGREEMENT)
+        return share if share > LEAST_DISAGREEMENT else 0.0
 
     def variance_of_sum(self, values: np.ndarray) -> np.ndarray:
         """Return the variance of the regions' masses times `values[series, region]`, summed."""

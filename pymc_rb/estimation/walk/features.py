@@ -28,7 +28,7 @@ class Features:
     @property
     def basic_count(self) -> int:
         """The number of leading features that are coordinates or their squares."""
-        return len(self.coordinates) * (1 + self.squares)
+        return len(self.coordinates) * (2 if self.squares else 1)
 
     @property
     def count(self) -> int:

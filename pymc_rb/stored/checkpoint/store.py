@@ -49,7 +49,7 @@ class Saved:
     def pieces(self, chain: int, done: int) -> Iterator[Piece]:
         """Yield the draws of a chain whose state has made so many."""
         assert self.settings is not None
-        first = self.settings["tune"] * self.settings["discard_tuned_samples"]
+        first = self.settings["tune"] if self.settings["discard_tuned_samples"] else 0
         while first < done:
             if (arrays := self._read(rows.DRAWS, chain, first)) is None:
                 raise opening.damaged(self.path)

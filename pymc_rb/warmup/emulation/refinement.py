@@ -47,7 +47,8 @@ class Refinement:
     ess: float
 
     def __post_init__(self) -> None:
-        self._metrics = tuning.metrics_of(self.findings.modes)
+        self.modes = list(self.findings.modes)
+        self._metrics = tuning.metrics_of(self.modes)
         self._points = np.zeros((0, self.solves.remainder.size))  # where the replicas are
         self._typical = np.zeros(0, int)  # the rows of calls at such points
 

@@ -1,7 +1,7 @@
 """The stages of a warm-up that emulates, as the rest of the pipeline uses them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -51,29 +51,38 @@ class Emulating:
         if findings.noise_sd:
             findings.emulation = Emulation.NOISE
             return False
-        return (yield from self._searcher().run(given, drawn, effort))
+        self._search = Search(
+            Solves(pool, self.space, self.remainders), self.space, findings, self.rng
+        )
+        return (yield from self._search.run(given, drawn, effort))
 
     def take_modes(self, modes: list[Mode]) -> Asks[None]:
         """Start from the modes that the ordinary search has found, if they are few and smooth."""
-        findings = self.findings
+        findings, self._search = self.findings, None
         if findings.noise_sd:
             findings.emulation = Emulation.NOISE
-        elif findings.population is not None or not 0 < len(modes) <= MOST_MODES:
-            findings.emulation = Emulation.RUGGED
-        else:
-            yield np.array([mode.x for mode in modes])
-            if len(self.pool.solved_rows):
-                self._search = None
-                yield from self._searcher().ascend_from([mode.x for mode in modes])
+            return
+        if findings.population is not None or not 0 < len(modes) <= MOST_MODES:
+            return
+        yield (tops := np.array([mode.x for mode in modes]))
+        if not len(self.pool.solved_rows):
+            return
+        # The findings keep their modes unless every ascent works.
+        search = Search(
+            Solves(self.pool, self.space, self.remainders), self.space, Findings(), self.rng
+        )
+        yield from search.ascend_from(list(tops))
+        if len(search.reached) >= len(modes):
+            findings.modes, findings.emulation = search.findings.modes, Emulation.UNFINISHED
+            self._search = replace(search, findings=findings)
 
     def refine(self, ess: float, most_calls: float) -> Asks[None]:
         """Fit the emulators, while the pool stays within so many points."""
         findings, search = self.findings, self._search
+        findings.emulation = Emulation.UNFINISHED
         if search is None or not search.tops:
-            findings.emulation = Emulation.POOR_FIT
             return
-        findings.emulated = None
-        if self._refinement is None:
+        if self._refinement is None or self._refinement.modes != findings.modes:
             self._refinement = Refinement(search.solves, search.best.plane, findings, self.rng, ess)
         findings.emulation = yield from self._refinement.run(most_calls)
         if findings.emulation == Emulation.POOR_MIXING:
@@ -105,14 +114,5 @@ class Emulating:
     def take_in(self, x: np.ndarray) -> Asks[None]:
         """Solve at draws that the emulated posterior lacked, and ascend from the first."""
         assert self._search is not None
-        known = list(self.findings.modes)
         yield x[:: len(x) // MOST_MISSED + 1]
         yield from self._search.ascend_from([x[0]])
-        if self.findings.modes != known:
-            self.findings.masses = self._refinement = None
-
-    def _searcher(self) -> Search:
-        if self._search is None:
-            solves = Solves(self.pool, self.space, self.remainders)
-            self._search = Search(solves, self.space, self.findings, self.rng)
-        return self._search

@@ -119,7 +119,7 @@ class AdaptiveImportance:
     def _fitted_to(self, particles: np.ndarray) -> Maps:
         x, logp = self.pool.x[particles], self.pool.logp[particles]
         per_parameter = len(np.unique(particles)) / base_count(self.space.size)
-        effort = EFFORT._replace(passes=2 * (per_parameter > 3), caution=1)
+        effort = EFFORT._replace(passes=2 if per_parameter > 3 else 0, caution=1)
         with fitting():
             return first_map(Points.weighted(x, logp, logp, 0), effort, per_parameter > 1)
 
@@ -230,13 +230,16 @@ class AdaptiveImportance:
         needed = min(0.6 / self.space.size, 0.1) / (1 if len(findings.modes) == 1 else 10)
         if max(rounds.efficiencies[-1], rounds.progress[-1]) < needed * rounds.attainable:
             return
-        rivals += [judged] * (rounds.efficiencies[-1] == max(rounds.efficiencies))
-        rivals += [findings.proposal] if findings.proposal else []
+        if rounds.efficiencies[-1] == max(rounds.efficiencies):
+            rivals.append(judged)
+        if findings.proposal is not None:
+            rivals.append(findings.proposal)
         scores = self.sample.efficiencies([q.maps for q in rivals])
         best_seen = max(*rounds.efficiencies, *rounds.progress)
         findings.efficiency = min(max(scores), best_seen) / rounds.attainable
         # The rounds' points cannot show what was gained beyond them, by walks or by new axes.
-        scores[0] *= 1 + reaches_further
+        if reaches_further:
+            scores[0] *= 2
         findings.proposal = rivals[int(np.argmax(scores))]._replace(low=self.low, high=self.high)
         findings.masses = np.bincount(
             self._nearest(self.maps), np.exp(self.maps.log_weight), len(findings.modes)

@@ -30,7 +30,7 @@ LEAST_MASS = 0.3  # of a mode, for its axes to be worth the gradients
 def on_other_axes(
     maps: Maps, labels: np.ndarray, points: Points, effort: Effort, rng: np.random.Generator
 ) -> Asks[tuple[Maps, bool]]:
-    """Return the maps, with a heavy mode's built anew where that fits better, and whether any was.
+    """Return the maps, with a major mode's built anew where that fits better, and whether any was.
 
     `labels` gives each map's mode.
     """

@@ -1,5 +1,7 @@
 """Choosing where restarts begin.
 
+An optimum's *basin* is the part of the prior from which an ascent ends at it.
+
 Most points lie on the slope of an optimum that is already known. One call tells: from such a point,
 a short step towards that optimum goes up. The points where it goes down are *unexplained*. In
 Gaussian basins the size of the rise is known too, and another size shows another basin. Once a

@@ -52,10 +52,11 @@ class Restarts:
     scanned: Mode | None = None  # the last optimum whose coordinates were looked along
     rugged: set[int] = field(default_factory=set)  # coordinates that were so at any optimum
     scan_calls: int = 0  # of which half count against the budget
+    calls_before: int = 0  # that were made before this search, and do not count at all
 
     def search(self, given: list[Mode], effort: float) -> Asks[None]:
         """Restart from the given starts, and then from others until no more seem to be left."""
-        first = self._starts(self.candidates.take_promising(2 * (effort > 0), []))
+        first = self._starts(self.candidates.take_promising(2 if effort else 0, []))
         yield from self.restart_from(given + first)
         if not effort:
             return
@@ -163,7 +164,7 @@ class Restarts:
 
     def _screen(self) -> Asks[None]:
         self.pool.stage = Stage.SCREENING
-        for _ in range(1 + (len(self.optima) > 1)):
+        for _ in range(2 if len(self.optima) > 1 else 1):
             yield from self.candidates.screen(self.optima)
 
     def _starts(self, points: list[Start]) -> list[Mode]:
@@ -212,7 +213,9 @@ class Restarts:
         before, self.findings.modes = self.findings.modes, important(self.optima)
         leapt = before and not end.ridge and end.logp > max(mode.logp for mode in before) + 5
         is_another = _count(self.findings.modes) > _count(before) and end in self._heavy
-        if is_another or leapt:
+        # Where many optima lie on ridges, one more is most likely a further stretch of those.
+        on_ridges = sum(mode.ridge is not None for mode in before) > len(before) / 4
+        if (is_another and not on_ridges) or leapt:
             self.last_find = self.pool.count, self.begun, self._screening_calls
 
     def _is_new(self, end: Mode, compared: list[Mode]) -> Asks[bool]:
@@ -276,7 +279,9 @@ class Restarts:
             and self.candidates.explained.all()
         )
         budget = multiple * CALLS_PER_COORDINATE * self.space.size
-        budget = max(budget + self.scan_calls / 2, (2 if count > 1 else 1.3) * found_at)
+        budget = max(
+            budget + self.calls_before + self.scan_calls / 2, (2 if count > 1 else 1.3) * found_at
+        )
         # The search ends with the round that is nearest to its budget.
         return bool(is_quiet or self.pool.count + round_cost / 2 > budget)
 

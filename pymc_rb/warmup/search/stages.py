@@ -34,7 +34,7 @@ def search(
     given: np.ndarray,
 ) -> Asks[None]:
     """Find the modes, from the `given` rows of the pool. An `effort` of 0 keeps to those."""
-    pool.stage = Stage.SCREENING
+    pool.stage, findings.restarts, calls_before = Stage.SCREENING, 0, pool.count
     drawn, floor = yield from _first_draws(pool, space, findings, rng, effort)
     if not (pool.logp > -np.inf).any():
         return
@@ -43,6 +43,7 @@ def search(
     reason = Reason.INTEGERS if space.prior.whole.any() else reason
     if not reason:
         restarts = Restarts(pool, space, findings, rng, Candidates(space))
+        restarts.calls_before = calls_before
         above = drawn[pool.logp[drawn] > floor]
         restarts.candidates.add(pool.x[above], pool.logp[above], effort > 0)
         given = given[pool.logp[given] > floor]
@@ -118,7 +119,7 @@ def _first_draws(
         near = space.rounded(start + widths * rng.standard_normal((count, space.size)))
         is_first, points = pool.count == first, space.draw(count) if effort else near
         logp = yield points
-        findings.screened += count * (effort > 0)
+        findings.screened += count if effort else 0
         count = min(2 * count, 2048)
         if not (effort and is_first):
             continue
@@ -178,7 +179,7 @@ def _by_population(
     # Where nearly all of the prior is impossible, the points so far may be the only possible ones.
     possible, first = np.flatnonzero(pool.logp > -np.inf), pool.count
     logp = yield space.draw_from_reference(rng, count)
-    findings.screened += count * (effort > 0)
+    findings.screened += count if effort else 0
     rows = np.append(given, np.arange(first, pool.count))
     if np.sum(logp > -np.inf) < LEAST_POSSIBLE:
         rows = np.union1d(rows, possible)

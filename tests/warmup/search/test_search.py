@@ -154,7 +154,7 @@ def test_steps_go_to_a_tempered_population_and_the_user_is_told():
     model = function_model(lambda x: -4 * np.floor(4 * np.abs(x - 1).max()))
     idata = drive(model, tune=1000, chains=1)
     assert reports_of(idata)[0].calls[Stage.TEMPERING]
-    assert "It tempered because" in repr(rb.summary(idata))
+    assert "Tempering was needed because" in repr(rb.summary(idata))
     assert_close(rb.log_evidence(idata), np.log(masses.sum()), 0.03)
 
 
