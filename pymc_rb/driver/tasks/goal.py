@@ -13,6 +13,7 @@ DEFAULT_TUNE = 1000
 # Shares of `max_calls`: for the warm-up that chains share, and then for tuning their own walks.
 WARMUP_SHARE, TUNING_SHARE, SOLE_TUNING_SHARE = 0.7, 0.12, 0.35
 LEAST_TUNE = 400  # to find a walk's scales and shape; half of it if the search has given them
+SHARED_CEILING = 4  # one warm-up for all may spend what four chains' own could
 UNRECORDED_CALLS = 40  # the most that it takes to check workers and a vectorised function
 
 
@@ -51,6 +52,7 @@ class Sizing(NamedTuple):
         shares = bool(sampler.has_xi and sampler.pipeline and ceiling)
         ess, calls = max(goal.ess, MIN_ESS), max(goal.spendable(chains), 0)
         if tune is None:
+            ceiling *= SHARED_CEILING
             tune = int(min(max(ess, LEAST_TUNE), DEFAULT_TUNE) / (2 if shares else 1))
         share = TUNING_SHARE if shares else SOLE_TUNING_SHARE
         affordable = int(min(share * calls / chains / sampler.calls_per_tuning_draw, tune))

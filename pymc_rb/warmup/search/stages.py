@@ -13,7 +13,7 @@ from pymc_rb.warmup.pool import Asks, Pool, together
 from pymc_rb.warmup.search.candidates import Candidates
 from pymc_rb.warmup.search.clusters import clusters_of, mode_of
 from pymc_rb.warmup.search.laplace import laplace
-from pymc_rb.warmup.search.restarts import Restarts
+from pymc_rb.warmup.search.restarts import HIGHER, Restarts
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
 
@@ -84,11 +84,17 @@ def _has_slopes(space: Space, findings: Findings) -> bool:
 def search_again(
     pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float
 ) -> Asks[None]:
-    """Start over with a population, as learning has found far more than the modes explain."""
-    findings.forget_modes()
-    findings.reason, findings.caveats = Reason.MANY_OPTIMA, findings.caveats | Caveat.SEARCH_CUT
-    yield from _by_population(pool, space, findings, rng, effort, np.array([pool.logp.argmax()]))
-    findings.caveats &= ~Caveat.SEARCH_CUT
+    """Learning has found far more than the modes explain. Climb from there, or else temper."""
+    was_cut, top = findings.caveats & Caveat.SEARCH_CUT, np.array([pool.logp.argmax()])
+    findings.forget_proposal()
+    findings.caveats |= Caveat.SEARCH_CUT
+    height = max(mode.logp for mode in findings.modes)
+    yield from search_from(pool, space, findings, rng, effort, top)
+    if not max(mode.logp for mode in findings.modes) > height + HIGHER:
+        findings.reason, findings.minor_optima = Reason.MANY_OPTIMA, []
+        yield from _by_population(pool, space, findings, rng, effort, top)
+    if not was_cut:
+        findings.caveats &= ~Caveat.SEARCH_CUT
 
 
 def measure_modes(pool: Pool, space: Space, findings: Findings) -> Asks[None]:

@@ -19,7 +19,7 @@ from scipy import stats
 import pymc_rb as rb
 from pymc_rb.model.block import Block
 from pymc_rb.model.prior import ModelPrior
-from pymc_rb.stored.report import Reason, Stage
+from pymc_rb.stored.report import Stage
 from pymc_rb.warmup.course import Pipeline
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pipeline import Warmup
@@ -213,7 +213,7 @@ def test_a_high_point_that_learning_comes_upon_starts_the_search_again(monkeypat
     warmup.resume(pipeline)
     while warmup.request is not None:
         warmup.advance(lambda x, *_: density(x))
-    assert warmup.findings.reason == Reason.MANY_OPTIMA
+    assert not warmup.findings.reason  # a climb from there was enough
     np.testing.assert_allclose(warmup.findings.modes[0].x, 5, atol=0.1)
 
 
