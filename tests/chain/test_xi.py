@@ -90,7 +90,7 @@ def test_the_cap_is_recorded_and_warned_of(monkeypatch):
     assert idata["sample_stats"]["rb_evaluations"].max() <= 4
     with pytest.warns(rb.ReliabilityWarning, match="so it is too small"):
         rb.weights(idata, "rb")
-    with pytest.warns(rb.ReliabilityWarning, match="xi was left out"):
+    with pytest.warns(rb.ReliabilityWarning, match="so it was left out"):
         assert rb.weights(idata).std() < rb.weights(idata, "rb").std() / 2
 
 

@@ -276,12 +276,8 @@ def test_it_can_be_read_while_the_run_writes_and_a_second_run_is_kept_out(model,
         idata = drive(model, 200, chains=1, checkpoint=path)
     before, read = path.read_bytes(), rb.read_checkpoint(path)
     assert seen == [200]
-    assert_same_run(
-        read,
-        with_group(
-            idata, "sample_stats", group(idata, "sample_stats").drop_vars("rb_default_weight")
-        ),
-    )
+    unattached = group(idata, "sample_stats").drop_vars(["rb_default_weight", "rb_mode"])
+    assert_same_run(read, with_group(idata, "sample_stats", unattached))
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
 
 
