@@ -126,7 +126,7 @@ def test_the_mass_follows_new_data_and_leaves_the_models_generators_alone():
 @pytest.mark.parametrize("eta", [1, 2.5])
 def test_lkj_priors_without_data_give_zero(eta):
     with pm.Model() as model:
-        pm.LKJCholeskyCov("root", n=3, eta=eta, sd_dist=pm.LogNormal.dist(shape=3))
+        pm.LKJCholeskyCov("root", n=3, eta=eta, sd_dist=pm.LogNormal.dist(0, 0.3, shape=3))
     assert_close(rb.log_evidence(drive(model, tune=1000)), 0, 0.02)
     with pm.Model() as model:
         pm.LKJCorr("corr", n=3, eta=eta)

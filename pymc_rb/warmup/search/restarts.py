@@ -21,9 +21,8 @@ from pymc_rb.warmup.space import Space
 # each counts for half as much again. Without that multiple, some of several modes are missed.
 QUIET_RESTARTS, QUIET_CALLS, CALLS_PER_COORDINATE = 16, 1500, 500
 PER_MODE, MOST_MULTIPLE = 1.2, 3.2
-LEAST_RESTARTS = (
-    4  # from independent prior draws, even in many dimensions, where few would spend the budget
-)
+# From independent prior draws, even in many dimensions, where a few use up the budget.
+LEAST_RESTARTS = 4
 MOST_CALLS = 30_000  # after which restarts that still find new modes are given up
 STEPS_BETWEEN_TESTS = 3  # of whether a restart is on the slope of a known optimum
 HEAVY = 5.0  # a mode is heavy if its log mass is this near to the greatest

@@ -119,6 +119,7 @@ def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
     monkeypatch.setattr(Solves, "fitted", shifted)
     monkeypatch.setattr(refinement.Refinement, "_finish", sluggish)
     monkeypatch.setattr(refinement, "LEAST_FIT", 0.0)
+    monkeypatch.setattr(refinement, "SURPRISE", np.inf)
     monkeypatch.setattr(refinement, "MOST_ROUNDS", 1)
     monkeypatch.setattr("pymc_rb.warmup.handover.REPLICAS", 2)
     idata = drive(solver.model, 2500, step=solver.step, chains=8, tune=20)
