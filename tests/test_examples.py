@@ -137,7 +137,7 @@ def test_hierarchical_ode(tmp_path):
 def test_the_recipes(tmp_path):
     """The truths are from a grid over the rate and the limit."""
     output = output_of_page("docs/recipes.md", tmp_path, until="## An expensive solver")
-    days, seen = np.arange(8.0), np.array([0.6, 0.7, 1.6, 2.3, 3.8, 5.6, 6.6, 8.1])
+    days, seen = np.arange(1.0, 8.0), np.array([0.7, 1.6, 2.3, 3.8, 5.6, 6.6, 8.1])
     log_rate, log_limit = np.meshgrid(np.linspace(-1.5, 0.5, 800), np.linspace(1.5, 4, 800))
 
     def grown(days, log_limit=log_limit):

@@ -41,7 +41,7 @@ def test_beside_pymcs_steps_saying_so_once(model, other):
         warnings.simplefilter("always")
         steps = [rb.RBMetropolis([model["n"]]), *([other([model["x"]])] if other else [])]
         idata = run(model, 2000, step=steps, cores=2, progressbar=True)
-    assert sum("xi weights stay at 1" in str(w.message) for w in caught) == 1
+    assert sum("need it to be the only step" in str(w.message) for w in caught) == 1
     check(idata)
 
 

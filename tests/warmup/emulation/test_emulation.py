@@ -102,7 +102,7 @@ def test_under_pm_sample_each_chain_has_its_own(solver):
 
 @pytest.mark.slow
 def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
-    """Its posterior is 1.5 sds off. Its replicas barely move, so only the swap keeps it exact."""
+    """Its posterior is far off. Its one replica barely moves, so only the swap keeps it exact."""
     fitted, finish = Solves.fitted, refinement.Refinement._finish
 
     def shifted(*arguments):
@@ -121,8 +121,8 @@ def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
     monkeypatch.setattr(refinement, "LEAST_FIT", 0.0)
     monkeypatch.setattr(refinement, "SURPRISE", np.inf)
     monkeypatch.setattr(refinement, "MOST_ROUNDS", 1)
-    monkeypatch.setattr("pymc_rb.warmup.handover.REPLICAS", 2)
-    idata = drive(solver.model, 2500, step=solver.step, chains=8, tune=20)
+    monkeypatch.setattr("pymc_rb.warmup.handover.REPLICAS", 1)
+    idata = drive(solver.model, 6000, step=solver.step, chains=8, tune=20)
     record = group(idata, "sample_stats")
     assert (record["rb_move"] == MoveKind.EMULATED).mean() > 0.5
     assert record["rb_accepted"].mean() < 0.7
