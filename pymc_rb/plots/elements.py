@@ -60,9 +60,10 @@ class Elements:
         """Return an element's draws in each mode that has weight."""
         h, modes = self.series[element], self.draws.modes
         weights = self._weights(h)
-        ess = np.fmin(convergence.mixing(h[None].astype(float)).ess[0], h.size)
         if modes.any():  # a slow exchange between modes says nothing of the draws within them
             ess = len(np.unique(h)) / 2
+        else:
+            ess = np.fmin(convergence.mixing(h[None].astype(float)).ess[0], h.size)
         parts = []
         for mode in range(modes.max() + 1):
             if (own := weights[modes == mode]).any():

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
+from pymc_rb.model.noise import ROUGH_NOISE
 from pymc_rb.moves.emulated import EmulatedProposal
 from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.stored.report import Caveat, Emulation, Reason
 from pymc_rb.warmup.modes import Mode
+from pymc_rb.warmup.space import Space
 
 LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; each costs a map
 
@@ -46,6 +48,10 @@ class Findings:
     def has_proposal(self) -> bool:
         """Whether chains will have more than a random walk."""
         return self.proposal is not None or self.emulated is not None
+
+    def has_slopes(self, space: Space) -> bool:
+        """Return whether differences of the density give a gradient: no integers, little noise."""
+        return not (space.prior.whole.any() or self.noise_sd > ROUGH_NOISE)
 
     def forget_modes(self) -> None:
         """Drop the modes and all that was learnt of them."""

@@ -55,12 +55,16 @@ class Pool:
             if np.isfinite(flat).all():
                 self.outputs[x.tobytes()] = flat
 
+    def has_outputs(self, x: np.ndarray) -> np.ndarray:
+        """Return whether all boxes gave finite outputs at each point."""
+        return np.array([point.tobytes() in self.outputs for point in x], bool)
+
     @property
     def solved_rows(self) -> np.ndarray:
         """The rows that have outputs."""
         if not self.outputs:
             return np.zeros(0, int)
-        return np.flatnonzero([x.tobytes() in self.outputs for x in self.x])
+        return np.flatnonzero(self.has_outputs(self.x))
 
     @property
     def x(self) -> np.ndarray:

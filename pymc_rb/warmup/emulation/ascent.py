@@ -43,7 +43,7 @@ def ascend(
     for _ in range(MOST_PLANES):
         points = np.vstack([x, x + PROBE * _directions(count, space.size, rng) @ root.T])
         logp = (yield points)[0]
-        solved = solves.has_outputs(points)
+        solved = solves.pool.has_outputs(points)
         here = None
         if solved[0] and logp > -np.inf and solved.sum() >= count:
             plane = solves.linearised(points[solved])

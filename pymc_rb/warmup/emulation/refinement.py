@@ -138,7 +138,7 @@ class Refinement:
         """Make the calls, and return the rows of the first `count`, which are typical points."""
         rows = self.solves.pool.count + np.arange(count)
         logp = yield x
-        is_usable = self.solves.has_outputs(x[:count]) & (logp[:count] > -np.inf)
+        is_usable = self.solves.pool.has_outputs(x[:count]) & (logp[:count] > -np.inf)
         self._typical = np.append(self._typical, rows[is_usable])
         return rows
 

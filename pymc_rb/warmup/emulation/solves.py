@@ -46,10 +46,6 @@ class Solves:
             ]
         )
 
-    def has_outputs(self, x: np.ndarray) -> np.ndarray:
-        """Return whether all boxes gave finite outputs at each point."""
-        return np.array([point.tobytes() in self.pool.outputs for point in x], bool)
-
     def inputs(self, x: np.ndarray) -> np.ndarray:
         """Return those of all boxes, at points that have outputs."""
         for point in x:

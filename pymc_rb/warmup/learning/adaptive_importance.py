@@ -24,7 +24,6 @@ from pymc_rb.approximation.mixture_fit import (
 )
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
-from pymc_rb.model.noise import ROUGH_NOISE
 from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.numerics.importance_weights import kish
 from pymc_rb.stored.report import Caveat, Stage
@@ -203,8 +202,7 @@ class AdaptiveImportance:
 
     def _try_other_axes(self) -> Asks[bool]:
         """Build the heaviest modes' maps anew on axes of their own. Return whether that paid."""
-        has_slopes = not (self.space.prior.whole.any() or self.findings.noise_sd > ROUGH_NOISE)
-        if self.space.size == 1 or not has_slopes:
+        if self.space.size == 1 or not self.findings.has_slopes(self.space):
             return False
         labels = labels_of(self.findings.modes)[self._nearest(self.maps)]
         self.maps, rebuilt = yield from on_other_axes(

@@ -66,7 +66,7 @@ def search_from(
     rows: np.ndarray,
 ) -> Asks[None]:
     """Add any optima that restarts reach from the first and the highest of some rows."""
-    if findings.population is not None or not _has_slopes(space, findings):
+    if findings.population is not None or not findings.has_slopes(space):
         return
     known, starts = list(findings.modes), np.unique([rows[0], rows[pool.logp[rows].argmax()]])
     restarts = Restarts(pool, space, findings, rng, Candidates(space), list(known))
@@ -75,10 +75,6 @@ def search_from(
     if effort:
         yield from restarts.scan_the_best(effort)
         yield from restarts.exchange()
-
-
-def _has_slopes(space: Space, findings: Findings) -> bool:
-    return not (space.prior.whole.any() or findings.noise_sd > ROUGH_NOISE)
 
 
 def search_again(
@@ -101,7 +97,7 @@ def measure_modes(pool: Pool, space: Space, findings: Findings) -> Asks[None]:
     """Give each optimum its Laplace approximation. A search that was cut short may have none."""
     if not findings.modes and findings.caveats & Caveat.SEARCH_CUT and pool.logp.max() > -np.inf:
         findings.modes = [replace(_start_at(pool, space, pool.logp.argmax()), regular=False)]
-    if findings.population is None and _has_slopes(space, findings):
+    if findings.population is None and findings.has_slopes(space):
         pool.stage = Stage.RESTARTS
         measured = yield from together([laplace(mode, space) for mode in findings.modes])
         for new, old in zip(measured, findings.modes, strict=True):
