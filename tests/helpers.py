@@ -2,6 +2,7 @@
 
 import inspect
 import time
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -34,6 +35,14 @@ def drive(model, draws=2000, **arguments):
     """Call rb.sample."""
     settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 1} | QUIET | arguments
     return rb.sample(draws, model=model, **settings)
+
+
+def said_by(function):
+    """Return a function's result, and the text of all its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function()
+    return result, " ".join(str(warning.message) for warning in caught)
 
 
 def group(idata, name):

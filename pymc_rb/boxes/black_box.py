@@ -1,6 +1,7 @@
 """`black_box`: a plain Python function inside a PyMC model."""
 
 import inspect
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +30,8 @@ def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool 
     ----------
     function : callable
         Returns a number, such as a log likelihood, or an array, such as a solver's curve. Masked
-        or missing values, complex ones and quantities with units are refused.
+        or missing values, complex ones and quantities with units are refused. In place of any
+        result it may return ``-np.inf`` for an impossible point, or ``np.nan`` for a failure.
     shape : int, tuple of int, or list of tuples, optional
         The result's shape. A length of None, as in ``(None,)``, follows the data, so that
         `pm.set_data` can change it for a forecast. With a list, such as ``[(), (8,)]``, the
@@ -83,9 +85,8 @@ class BlackBox:
         stacked = list(map(_varies, inputs)) if self.vectorised else []
         if self.vectorised and not any(stacked):
             raise ValueError(f"{self} is given no model variable, so leave out vectorize=True.")
-        outputs = BoxOp(function, self.declared, self, stacked)(
-            *inputs, name=name, return_list=True
-        )
+        op = BoxOp(function, self.declared, self, stacked, uuid.uuid4().int)
+        outputs = op(*inputs, name=name, return_list=True)
         return tuple(outputs) if self.declared.several else outputs[0]
 
     def _takes(self, keyword: str) -> bool:

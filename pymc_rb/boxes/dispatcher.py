@@ -12,6 +12,7 @@ import numpy as np
 from pymc_rb.boxes.function import Bound
 from pymc_rb.boxes.loop import Loop
 from pymc_rb.boxes.op import BoxOp
+from pymc_rb.boxes.stale_check import StaleCheck
 from pymc_rb.boxes.workers.call_queue import CallQueue, Need
 
 Arrays = Sequence[np.ndarray]
@@ -26,6 +27,7 @@ class Box:
     number: int
     op: BoxOp
     bound: Bound
+    twin: "Box | None" = None  # an earlier application of the same function to the same inputs
 
     @property
     def is_vectorised(self) -> bool:
@@ -39,6 +41,7 @@ class Dispatcher:
     def __init__(self, boxes: Sequence[Box]) -> None:
         self.loop, self._boxes = Loop(), boxes
         self.queue: CallQueue | None = None
+        self._stale_checks = [StaleCheck(str(box.op)) for box in boxes]
         self._held: dict[Any, list[tuple[Arrays, Need, Future]]] = defaultdict(list)
         self.loop.when_idle += [self._start_batches, self._check_workers]
 
@@ -62,6 +65,16 @@ class Dispatcher:
             if (outputs := self.loop.result(joined)) is not None:
                 return outputs
         return self._make(box, [inputs], need)[0]
+
+    def check(self, box: Box, inputs: Arrays, outputs: Arrays, need: Need) -> None:
+        """Raise `Untrustworthy` if a call shows that the function returns earlier results."""
+
+        def call(own: Arrays) -> Arrays:
+            if self.queue is not None and self.queue.only_there:
+                return self._make(box, [own], Need(need.x))[0]
+            return box.op.compute(box.bound.all_inputs(own))
+
+        self._stale_checks[box.number].see(inputs, outputs, call)
 
     def _is_batched(self, box: Box) -> bool:
         # A batch that timed out or crashed would not show which point was to blame.

@@ -1,4 +1,4 @@
-"""The ways in which a call can end without the function returning or raising."""
+"""The ways in which a call can go wrong without the function raising."""
 
 
 class WorkerDied(ChildProcessError):
@@ -14,3 +14,7 @@ class Halted(BaseException):
 
     It is no Exception, so that warm-up cannot take it for a solver's failure at one point.
     """
+
+
+class Untrustworthy(RuntimeError):
+    """The function has shown that its results cannot be relied on, at this point or any other."""

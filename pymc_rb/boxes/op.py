@@ -22,15 +22,22 @@ _numbers = itertools.count()
 class BoxOp(Op):
     """A function with its data, and what it is declared to return.
 
-    Ops with one `source` and the same data are equal, so that their calls merge. A vectorised
+    PyTensor merges the calls of equal Ops that have equal inputs. Two calls of a random function
+    must stay two, so each `application` of a black box is an Op that equals no other. A vectorised
     function takes a leading axis of points in the inputs that are marked in `stacked`.
     """
 
     def __init__(
-        self, function: Function, declared: Declared, source: Any, stacked: Sequence[bool] = ()
+        self,
+        function: Function,
+        declared: Declared,
+        source: Any,
+        stacked: Sequence[bool] = (),
+        application: int | None = None,
     ) -> None:
         self.function, self.declared, self.stacked = function, declared, tuple(stacked)
-        self.source, self.memory = source, Memory()
+        self.source, self.application, self.memory = source, application, Memory()
+        self._shapes = [[length or 1 for length in kind.shape] for kind in declared.types]
 
     def make_node(self, *inputs: Any) -> Any:
         """Apply it."""
@@ -38,35 +45,50 @@ class BoxOp(Op):
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         """Store the outputs."""
-        for cell, value in zip(outputs, self.call(inputs), strict=True):
+        for cell, value in zip(outputs, self.call_in_graph(inputs), strict=True):
             cell[0] = value
 
     def call(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Return the outputs at one point, from this process."""
-        return self.memory.through(self._compute, inputs)
+        return self.memory.through(self.compute, inputs)
 
-    def _compute(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+    def call_in_graph(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+        """Do the same for a compiled graph, which needs arrays even where there is no result."""
+        if self.declared.is_bare(outputs := self.call(inputs)):
+            pairs = zip(self._shapes, self.declared.types, strict=True)
+            return [np.full(shape, np.nan, kind.dtype) for shape, kind in pairs]
+        self._shapes = [list(output.shape) for output in outputs]
+        return outputs
+
+    def compute(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+        """Call the function, whatever is remembered."""
         if not self.stacked:
             return self.declared.read(self.function(inputs))
         pairs = zip(inputs, self.stacked, strict=True)
         inputs = [np.asarray(value)[None] if is_stacked else value for value, is_stacked in pairs]
         return self.declared.read_many(self.function(inputs), 1)[0]
 
-    def _identity(self) -> tuple[Any, ...]:
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """The same for all applications of one function to the same data."""
         return self.source, self.function.positional, self.function.keywords, self.stacked
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, BoxOp) and self._identity() == other._identity()
+        return (
+            isinstance(other, BoxOp)
+            and self.application == other.application
+            and self.identity == other.identity
+        )
 
     def __hash__(self) -> int:
-        return hash(BoxOp)
+        return hash((BoxOp, self.application))
 
     def __str__(self) -> str:
         return self.declared.name
 
 
 def _call(number: int, inputs: Sequence[Any]) -> Any:
-    outputs = _ops[number].call(inputs)
+    outputs = _ops[number].call_in_graph(inputs)
     return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor.compile.mode import get_default_mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Op
 from pytensor.graph.traversal import ancestors
@@ -82,4 +83,6 @@ class _Node:
     @cached_property
     def _compiled(self) -> Compiled:
         with on_black_box("ignore"):
-            return Compiled(pytensor.function(self._node.inputs, self._node.outputs))
+            # Lifting a call out of a loop would make one simulation of many with equal inputs.
+            mode = get_default_mode().excluding("scan_pushout")
+            return Compiled(pytensor.function(self._node.inputs, self._node.outputs, mode))

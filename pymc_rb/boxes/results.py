@@ -1,5 +1,6 @@
 """Turning what the user's code returns into arrays, and refusing whatever that would misread."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,10 @@ _GAPS = (
     ".filled(0). If they mark an impossible point, such as the log of a negative number, return "
     "-np.inf there."
 )
+IF_IT_GAVE_UP = (
+    "If a solver gave up early there, return np.nan in place of its result, or -np.inf if the "
+    "point is impossible."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,12 @@ class Declared:
     remedy: str  # for a result of another shape
 
     def read(self, result: Any, leading: tuple[int, ...] = ()) -> list[np.ndarray]:
-        """Return a function's results as new arrays."""
+        """Return a function's results as new arrays, or else a list of the one bare number."""
+        parts = result if self.several and isinstance(result, tuple | list) else ()
+        arrays = [part for part, kind in zip(parts, self.types, strict=False) if kind.shape]
+        for part in [result, *arrays] if leading in ((), (1,)) else ():
+            if _is_bare_number(part):
+                return [np.array(part, float)]
         if not self.several:
             return [self._read_one(result, self.types[0], leading)]
         if not (isinstance(result, tuple | list) and len(result) == len(self.types)):
@@ -41,10 +51,17 @@ class Declared:
     def read_many(self, result: Any, count: int) -> list[list[np.ndarray]]:
         """Return those of each point of a batch."""
         outputs = self.read(result, (count,))
+        if not outputs[0].ndim:
+            return [outputs]
         return [[output[i, ...] for output in outputs] for i in range(count)]
+
+    def is_bare(self, outputs: Sequence[np.ndarray]) -> bool:
+        """Return whether one point's outputs are a -inf or NaN that stands for the whole result."""
+        return len(outputs) < len(self.types) or outputs[0].ndim < self.types[0].ndim
 
     def _read_one(self, result: Any, kind: Any, leading: tuple[int, ...]) -> np.ndarray:
         shape, dtype, found = leading + kind.shape, kind.numpy_dtype, "None"
+        remedy = self.remedy
         if result is not None:
             is_plain = isinstance(result, float) or (
                 type(result) is np.ndarray and result.dtype == dtype
@@ -62,9 +79,22 @@ class Declared:
                 if value.shape == shape or _fits(value.shape, shape):
                     return value
                 found = f"an array of shape {value.shape}"
-        raise TypeError(
-            f"{self.name} returned {found}, where shape {shape} was expected. {self.remedy}"
-        )
+                if is_shorter(value.shape, shape):
+                    remedy = f"{IF_IT_GAVE_UP} Otherwise, correct the declared shape."
+        raise TypeError(f"{self.name} returned {found}, where shape {shape} was expected. {remedy}")
+
+
+def is_shorter(actual: tuple[int, ...], usual: tuple[int | None, ...]) -> bool:
+    """Return whether an array has the usual axes, but ends early along one."""
+    lengths = zip(actual, usual, strict=False)
+    return len(actual) == len(usual) and any(have < (want or 0) for have, want in lengths)
+
+
+def _is_bare_number(result: Any) -> bool:
+    is_number = isinstance(result, float | np.floating) or (
+        type(result) is np.ndarray and result.shape == () and result.dtype.kind == "f"
+    )
+    return is_number and not result > -np.inf
 
 
 def _fits(actual: tuple[int, ...], declared: tuple[int | None, ...]) -> bool:

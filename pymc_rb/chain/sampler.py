@@ -12,13 +12,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymc_rb.boxes.errors import WorkerDied
+from pymc_rb.boxes.errors import Untrustworthy, WorkerDied
 from pymc_rb.chain import kernel, native
 from pymc_rb.chain.columns import Columns
 from pymc_rb.chain.kernel import Path, Weights
 from pymc_rb.chain.rows import rows_of, standing_rows
 from pymc_rb.chain.state import Chain, Stream
 from pymc_rb.model.block import Block, Limits
+from pymc_rb.model.data_check import refuse_impossible_data
 from pymc_rb.model.density import RAISED, Density
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.noise import noise_penalty, refuse_if_stateful
@@ -109,6 +110,8 @@ class Sampler:
         chain = self.new_chain(x, rng, limits)
         chain.beside = bool(self.block.others)
         self.place(chain, x)
+        if chain.logp == -np.inf:
+            chain.unrecorded_evaluations += refuse_impossible_data(self.evaluator, x)
         self.move.check_start(x, partial(self._probe, chain))
         self.begin_warmup(chain)
         return chain
@@ -237,7 +240,7 @@ class Sampler:
             try:
                 logp[row], outputs, _ = self.evaluator.evaluate(points[row].copy())
             except Exception as error:
-                if not tolerant or isinstance(error, WorkerDied):
+                if not tolerant or isinstance(error, WorkerDied | Untrustworthy):
                     raise
                 failed.append(row)
                 continue
@@ -290,7 +293,8 @@ class Sampler:
         if chain.logp == -np.inf:
             raise ValueError(
                 "The log density is not finite at the starting point, and warm-up found no point "
-                "where it is. Pass valid initvals=; model.debug() shows which term fails."
+                "where it is. Look for a NaN in the data, also in those that a black box reads by "
+                "itself. Otherwise pass valid initvals=; model.debug() shows which term fails."
             )
         if chain.tuning is not None:
             chain.tuning, chain.stride, chain.lessons = None, 1, []

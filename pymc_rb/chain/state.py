@@ -63,9 +63,9 @@ class Chain(DataClassState):
     lessons: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # moves yet to be tuned on
 
     @property
-    def paid_ahead(self) -> int:
+    def paid_ahead(self) -> np.ndarray:
         """The chain's coming proposals that xi has already had evaluated."""
-        return self.main.ahead(self.main.left).evaluated if self.main.left else 0
+        return self.main.ahead(self.main.left).evaluated if self.main.left else self.x[None][:0]
 
     def count_rows(self, evaluations: np.ndarray, tuning: bool) -> Rows:
         """Count new rows, and return the fields that describe the chain and not its moves."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_rb.chain.notices import reports_of, warn_if_frozen, warn_if_noisy, warn_of_rejections
+from pymc_rb.chain.notices import warn_if_frozen, warn_if_noisy, warn_of_rejections
 from pymc_rb.driver.failures import ChainError
 from pymc_rb.driver.run.whole_run import Run
 from pymc_rb.driver.tasks.storage import Storage
@@ -20,7 +20,6 @@ from pymc_rb.results.failure_warnings import nans_in_words
 from pymc_rb.results.reliability import ReliabilityWarning
 from pymc_rb.results.table import cost_in_words
 from pymc_rb.stored.record import FELL_SHORT
-from pymc_rb.stored.report import in_words
 
 _log = logging.getLogger("pymc")
 
@@ -32,9 +31,9 @@ def result_of(run: Run, quiet: bool, check: bool) -> Any:
     kept, length = storage.complete_part(list(failures))
     if length:
         idata = from_groups(storage.groups(kept, length, run.seconds, run.labels))
-        _report(storage, kept, idata["sample_stats"], quiet)
+        _warn(storage, kept, idata["sample_stats"])
         try:
-            _finish(idata, storage.job.sampler.block.model, check)
+            _finish(idata, storage.job.sampler.block.model, quiet, check)
         except Exception as error:  # the draws were paid for
             message = f"The draws are returned, but finishing the result failed with {error!r}."
             warnings.warn(message, UserWarning, stacklevel=3)
@@ -53,17 +52,9 @@ def result_of(run: Run, quiet: bool, check: bool) -> Any:
     return idata
 
 
-def _report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None:
-    """Say what the run cost and found, and warn of what went wrong."""
+def _warn(storage: Storage, kept: np.ndarray, stats: Any) -> None:
+    """Warn of what went wrong."""
     chains = [chain for index in kept if (chain := storage.progress[index].chain) is not None]
-    if not quiet:
-        cost = int(stats["rb_warmup_evaluations"][:, 0].sum()), int(stats["rb_evaluations"].sum())
-        size = f"{len(kept)} chains of {stats.sizes['draw']:,} draws"
-        _log.info(
-            f"Sampling {size} took {stats.attrs['sampling_time']:.1f} s. {cost_in_words(*cost)}"
-        )
-        for line in in_words(reports_of(chains)):
-            _log.info(line)
     if FELL_SHORT in stats.attrs:
         warnings.warn(stats.attrs[FELL_SHORT], ReliabilityWarning, stacklevel=4)
     for chain in chains:
@@ -73,10 +64,16 @@ def _report(storage: Storage, kept: np.ndarray, stats: Any, quiet: bool) -> None
         warn_of_rejections(sum(chain.raised for chain in chains), int(stats["rb_raised"].sum()))
 
 
-def _finish(idata: Any, model: Any, check: bool) -> None:
-    """Attach the estimates and run PyMC's checks."""
+def _finish(idata: Any, model: Any, quiet: bool, check: bool) -> None:
+    """Attach the estimates, say what the run cost and found, and run PyMC's checks."""
     with one_thread():  # the matrices are small, so more threads would only spin
         draws, _ = add_estimates(idata)
+    if not quiet:
+        size = "{} chains of {:,} draws".format(*draws.run.shape)
+        cost = cost_in_words(draws.cost["warmup_evaluations"], draws.cost["evaluations"])
+        _log.info(f"Sampling {size} took {draws.stats.attrs['sampling_time']:.1f} s. {cost}")
+        for line in draws.warmup_in_words:
+            _log.info(line)
     for message in nans_in_words(draws):
         warnings.warn(message, ReliabilityWarning, stacklevel=4)
     sizes = idata["posterior"].sizes

@@ -7,7 +7,9 @@ on the outputs of earlier stages. Wherever a method takes `outputs`, they are th
 far in one flat list, in the order of `boxes`.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +18,15 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_rb.boxes.agreement import Agreement
 from pymc_rb.boxes.dispatcher import Arrays, Box
 from pymc_rb.boxes.function import Bound
 from pymc_rb.boxes.op import BoxOp
+from pymc_rb.boxes.results import IF_IT_GAVE_UP, is_shorter
 from pymc_rb.model.block import Block
+from pymc_rb.model.faults import InvalidParameter, conditions_in
 from pymc_rb.model.graphs import compile_for, merged, of_flat_vector, substituted, total_of
+from pymc_rb.model.twins import TwinInGraph, first_twins
 from pymc_rb.numerics.pytensor_function import Compiled, on_black_box
 
 CallBoxes = Callable[[list[Box], list[Arrays]], list[Arrays]]
@@ -29,6 +35,18 @@ CallBoxes = Callable[[list[Box], list[Arrays]], list[Arrays]]
 
 class NotANumber(ArithmeticError):
     """Numba's linear algebra raises where other backends return NaN."""
+
+
+class NoResult(Exception):
+    """A box returned a bare -inf or NaN, which is the argument."""
+
+
+class ByProducts(NamedTuple):
+    """A function of x for other graphs of the model. It may also take the boxes' outputs."""
+
+    function: Compiled
+    needs_outputs: bool
+    has_own_boxes: bool  # whose calls the density does not make
 
 
 class Stage(NamedTuple):
@@ -50,6 +68,8 @@ class Cut:
         self.x, terms = of_flat_vector(block, terms)
         terms = merged(terms)
         stages, varying = _stages_of(terms, [self.x, *block.others])
+        self._agreements: dict[Any, Agreement] = defaultdict(Agreement)  # by the twins' function
+        self._longest: dict[tuple[int, int], tuple[int, ...]] = {}  # by box and output
         self._stand_ins: dict[Any, Any] = {}  # a new input for each output of a box
         self._data_graphs: list[dict[int, Any]] = []
         self.boxes: list[Box] = []
@@ -60,6 +80,11 @@ class Cut:
         free = [term for term in terms if term not in paid]
         (paid_total,) = substituted([total_of(paid)], self._stand_ins)
         self.logp = total_of(free) + paid_total
+        self._conditions = [
+            condition
+            for condition in conditions_in(block.model, substituted(terms, self._stand_ins))
+            if not set(self._stand_ins.values()).isdisjoint(ancestors([condition.holds]))
+        ]
         self._free = self._compile([total_of(free)], [])
         self._rest = self._compile([paid_total], list(self._stand_ins.values())) if paid else None
 
@@ -76,45 +101,116 @@ class Cut:
         """Return those of all boxes, with their calls made by `call`."""
         outputs: list[np.ndarray] = []
         for stage in self.stages:
-            for own in call(stage.boxes, self.inputs(stage, x, outputs)):
+            results = self._call(stage.boxes, self.inputs(stage, x, outputs), call)
+            for box, own in zip(stage.boxes, results, strict=True):
+                if box.op.declared.is_bare(own):
+                    raise NoResult(float(own[0]))
+                self._refuse_if_short(box, own)
                 outputs += own
         return outputs
+
+    def invalid_parameter(self, x: np.ndarray, outputs: Arrays) -> InvalidParameter | None:
+        """Return which variable's distribution cannot take these outputs, if there is one."""
+        if not self._conditions:
+            return None
+        with np.errstate(all="ignore"):
+            holds = self._run(self._validity, x, outputs)
+        for (variable, words, _), own in zip(self._conditions, holds, strict=True):
+            if not np.all(own):
+                return InvalidParameter(f"{variable!r} needs {words}")
+        return None
 
     def paid_terms(self, x: np.ndarray, outputs: Arrays) -> float:
         """Return the rest of the log density, given the outputs of all boxes."""
         return 0.0 if self._rest is None else float(self._run(self._rest, x, outputs)[0])
 
-    def given_outputs(self, graphs: list[Any]) -> tuple[Compiled, bool]:
-        """Compile other graphs of the model, to take the boxes' outputs after x if they use them.
-
-        Return whether they do. A call that the density does not make stays inside the function.
-        """
+    def given_outputs(self, graphs: list[Any]) -> ByProducts:
+        """Compile other graphs of the model. A call that the density does not make stays inside."""
         graphs, count = of_flat_vector(self.block, graphs, self.x)[1], len(self._stand_ins)
         together = merged([*self._stand_ins, *graphs])
         stand_ins = dict(zip(together[:count], self._stand_ins.values(), strict=True))
-        graphs = substituted(together[count:], stand_ins)
-        uses_them = not set(stand_ins.values()).isdisjoint(ancestors(graphs))
-        return self._compile(graphs, list(self._stand_ins.values()) if uses_them else []), uses_them
+        nodes = dict.fromkeys([*toposort(together[:count]), *toposort(together[count:])])
+        twins, ops = first_twins(nodes), dict[Any, Any]()
+        for node, first in twins.items():
+            if first.outputs[0] in stand_ins:
+                known = [stand_ins[output] for output in first.outputs]
+                ops[node] = TwinInGraph(node.op, known, self._agreements[node.op.source])
+        has_own_boxes = any(
+            isinstance(node.op, BoxOp) and node not in ops and node.outputs[0] not in stand_ins
+            for node in nodes
+        )
+        graphs = substituted(together[count:], stand_ins, ops)
+        needs_outputs = not set(stand_ins.values()).isdisjoint(ancestors(graphs))
+        function = self._compile(graphs, list(self._stand_ins.values()) if needs_outputs else [])
+        return ByProducts(function, needs_outputs, has_own_boxes)
+
+    @property
+    def has_random_twins(self) -> bool:
+        """Whether some twins have disagreed, so that each makes its own call."""
+        return any(agreement.is_broken for agreement in self._agreements.values())
 
     def read_data(self) -> None:
         """Give each box the present values of its inputs that are data."""
+        self._longest = {}
         for box, graphs in zip(self.boxes, self._data_graphs, strict=True):
             box.bound.data = {index: _value_of(graph) for index, graph in graphs.items()}
+
+    def _call(self, boxes: list[Box], inputs: list[Arrays], call: CallBoxes) -> list[Arrays]:
+        """Make the calls of a stage, but for those of twins that may share one."""
+        if not any(box.twin for box in boxes):
+            return call(boxes, inputs)
+        needed = {
+            box: own
+            for box, own in zip(boxes, inputs, strict=True)
+            if not (box.twin and self._agreements[box.op.source].allows_reuse())
+        }
+        results = dict(zip(needed, call(list(needed), list(needed.values())), strict=True))
+        for box, own in results.items():
+            if box.twin:
+                self._agreements[box.op.source].compare(results[box.twin], own)
+        return [results[box.twin if box.twin and box not in results else box] for box in boxes]
+
+    def _refuse_if_short(self, box: Box, outputs: Arrays) -> None:
+        """A length of None follows the data, so it must not change with the point."""
+        for index, (output, kind) in enumerate(zip(outputs, box.op.declared.types, strict=True)):
+            if None in kind.shape and box.op.application is not None:
+                if is_shorter(output.shape, usual := self._longest.get((box.number, index), ())):
+                    raise ValueError(
+                        f"{box.op} returned an array of shape {output.shape}, and of shape {usual} "
+                        f"at other points. {IF_IT_GAVE_UP}"
+                    )
+                self._longest[box.number, index] = output.shape
+
+    @cached_property
+    def _validity(self) -> Compiled:
+        inputs = [self.x, *self.block.others, *self._stand_ins.values()]
+        graphs = [condition.holds for condition in self._conditions]
+        return compile_for(self.block.model, inputs, graphs, mode="FAST_COMPILE")
 
     def _run(self, function: Compiled, x: np.ndarray, outputs: Arrays) -> list[np.ndarray]:
         try:
             return function.unshared(x, *self.others, *outputs)
         except np.linalg.LinAlgError as error:
             raise NotANumber from error
+        except (ValueError, IndexError, AssertionError) as error:
+            pairs = zip(outputs, self._stand_ins, strict=False)
+            if shapes := [own.shape for own, output in pairs if None in output.type.shape]:
+                raise ValueError(
+                    f"The model cannot use the black boxes' results, of shapes {shapes}: "
+                    f"{error!s:.200}. {IF_IT_GAVE_UP}"
+                ) from error
+            raise
 
     def _add_stage(self, nodes: list[Any], varying: set[Any]) -> Stage:
-        boxes, inputs = list[Box](), []
+        boxes, inputs, twins = list[Box](), [], first_twins(nodes)
         for node in nodes:
             # A vectorised function was told which of its inputs come with an axis of points.
             varies = node.op.stacked or [variable in varying for variable in node.inputs]
             inputs.append([v for v, own in zip(node.inputs, varies, strict=True) if own])
             self._data_graphs.append({i: v for i, v in enumerate(node.inputs) if not varies[i]})
-            boxes.append(Box(len(self.boxes) + len(boxes), node.op, Bound(node.op.function, {})))
+            twin = boxes[nodes.index(twins[node])] if node in twins else None
+            number, bound = len(self.boxes) + len(boxes), Bound(node.op.function, {})
+            boxes.append(Box(number, node.op, bound, twin))
         graphs = substituted([variable for own in inputs for variable in own], self._stand_ins)
         function = self._compile(graphs, list(self._stand_ins.values()))
         self._stand_ins |= {output: output.type() for node in nodes for output in node.outputs}

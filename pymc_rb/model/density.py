@@ -15,10 +15,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_rb.boxes.dispatcher import Arrays, Box
-from pymc_rb.boxes.errors import TimedOut
+from pymc_rb.boxes.errors import TimedOut, Untrustworthy
 from pymc_rb.boxes.own_ops import calls_python
 from pymc_rb.model.block import Block, Point
-from pymc_rb.model.cut import CallBoxes, Cut, NotANumber
+from pymc_rb.model.cut import CallBoxes, Cut, NoResult, NotANumber
 from pymc_rb.model.graphs import (
     compile_for,
     data_behind,
@@ -33,7 +33,7 @@ from pymc_rb.numerics.pytensor_function import Compiled, on_black_box
 # Two log densities that stand for kinds of rejection, so that those can be counted. They are not
 # the lowest float, which `np.nan_to_num` makes of an ordinary -inf.
 FAILED = math.nextafter(-sys.float_info.max, 0)
-"""The density was NaN or +inf."""
+"""The density was NaN or +inf, or a box's output made a parameter invalid."""
 
 RAISED = math.nextafter(FAILED, 0)
 """It raised one of `reject_on`, or timed out. Any value above this is a real one."""
@@ -84,6 +84,7 @@ class Density:
         self._data: list[Any] | None = None  # their values when last read
         self.companions: list[Any] = []  # other native functions, to be kept current with this
         self.cut: Cut | None = None
+        self.invalid_parameters: set[str] = set()  # the conditions that boxes' outputs have broken
         if not self._compile_whole(terms, point):
             self.cut = Cut(block, terms, compile_kwargs)
             self.condition_on(point)
@@ -103,9 +104,12 @@ class Density:
         if self.cut is None:
             return Evaluation(self(x))
         try:
-            return _through(self.cut, x, call)
+            found = _through(self.cut, x, call)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             return Evaluation(self._instead_of(error, x), (), error)
+        if found.error is not None:
+            self.invalid_parameters.add(str(found.error))
+        return found
 
     @property
     def table(self) -> np.ndarray:
@@ -192,7 +196,9 @@ class Density:
 
     def _instead_of(self, error: BaseException, x: np.ndarray) -> float:
         """Return the log density that an exception stands for, or raise it."""
-        if isinstance(error, SystemExit) and _from_signal_handler(error):
+        if isinstance(error, Untrustworthy) or (
+            isinstance(error, SystemExit) and _from_signal_handler(error)
+        ):
             raise error
         if isinstance(error, (*self.reject_on, TimedOut)):
             return RAISED
@@ -233,10 +239,16 @@ def _through(cut: Cut, x: np.ndarray, call: CallBoxes) -> Evaluation:
         logp += cut.paid_terms(x, outputs)
     except NotANumber:
         return Evaluation(math.nan)
-    # Many of PyMC's densities are -inf at a parameter that is NaN, which would hide the failure.
-    if logp == -math.inf and not all((output < math.inf).all() for output in outputs):
-        logp = math.nan
-    return Evaluation(logp, outputs)
+    except NoResult as bare:
+        return Evaluation(bare.args[0])
+    if logp != -math.inf:
+        return Evaluation(logp, outputs)
+    # PyMC's densities are -inf at a parameter that is NaN or invalid, which would hide the failure.
+    if not all((output < math.inf).all() for output in outputs):
+        return Evaluation(math.nan, outputs)
+    is_meant = any((output == -math.inf).any() for output in outputs)
+    fault = None if is_meant else cut.invalid_parameter(x, outputs)
+    return Evaluation(logp if fault is None else math.nan, outputs, fault)
 
 
 def _from_signal_handler(error: BaseException) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_rb.boxes.dispatcher import Arrays, Box, Dispatcher
 from pymc_rb.boxes.workers.call_queue import Need
 from pymc_rb.model.batch_check import BatchCheck
-from pymc_rb.model.density import Density, Evaluation
+from pymc_rb.model.density import Density, Evaluation, call_here
 
 
 class Evaluator:
@@ -35,7 +35,7 @@ class Evaluator:
         """Return it with the boxes' outputs."""
         if self._expected and (task := self._expected.pop(x.tobytes(), None)):
             return self.dispatcher.loop.result(task)
-        return self.density.evaluate(x)
+        return self.density.evaluate(x, partial(self._call_here, Need(x)))
 
     def here(self, x: np.ndarray) -> float:
         """Return it from a call that is made now, in this process."""
@@ -64,14 +64,24 @@ class Evaluator:
     def _evaluate(self, need: Need) -> Evaluation:
         return self.density.evaluate(need.x, partial(self._call_boxes, need))
 
+    def _call_here(self, need: Need, boxes: list[Box], inputs: list[Arrays]) -> list[Arrays]:
+        return self._checked(need, boxes, inputs, call_here(boxes, inputs))
+
     def _call_boxes(self, need: Need, boxes: list[Box], inputs: list[Arrays]) -> list[Arrays]:
-        if len(boxes) == 1:
-            return [self._call(boxes[0], inputs[0], need)]
         calls, loop = zip(boxes, inputs, strict=True), self.dispatcher.loop
-        if not self.dispatcher.horizon:
-            return [self._call(box, own, need) for box, own in calls]
-        tasks = [loop.start(self._call, box, own, need) for box, own in calls]
-        return list(map(loop.result, tasks))
+        if len(boxes) == 1 or not self.dispatcher.horizon:
+            outputs = [self._call(box, own, need) for box, own in calls]
+        else:
+            tasks = [loop.start(self._call, box, own, need) for box, own in calls]
+            outputs = list(map(loop.result, tasks))
+        return outputs if need.alone else self._checked(need, boxes, inputs, outputs)
+
+    def _checked(
+        self, need: Need, boxes: list[Box], inputs: list[Arrays], outputs: list[Arrays]
+    ) -> list[Arrays]:
+        for call in zip(boxes, inputs, outputs, strict=True):
+            self.dispatcher.check(*call, need)
+        return outputs
 
     def _call(self, box: Box, inputs: Arrays, need: Need) -> Arrays:
         return self.dispatcher.call(box, inputs, need)

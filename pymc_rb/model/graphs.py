@@ -1,7 +1,7 @@
 """Reading and preparing PyTensor graphs."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pymc as pm
@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.boxes.own_ops import as_box, users_ops
@@ -67,7 +68,8 @@ def total_of(terms: Sequence[Any]) -> Any:
 def of_flat_vector(block: Block, outputs: list[Any], x: Any = None) -> tuple[Any, list[Any]]:
     """Return a float64 vector x, and `outputs` with the block's variables read from it.
 
-    In these copies, the user's own Ops have become black boxes.
+    In these copies, the user's own Ops have become black boxes. A scan's buffer starts as zeros,
+    since whatever its memory held would otherwise be among a box's inputs.
     """
     x = pt.tensor("x", dtype="float64", shape=(block.size,)) if x is None else x
     parts = {}
@@ -76,7 +78,12 @@ def of_flat_vector(block: Block, outputs: list[Any], x: Any = None) -> tuple[Any
         parts[variable] = variable.type.filter_variable(own.reshape(shape).astype(variable.dtype))
     outputs = graph_replace(outputs, parts, strict=False)
     ops = {node: op for node in toposort(outputs) if (op := as_box(node)) is not None}
+    ops |= {node: _zeros(node.op) for node in toposort(outputs) if isinstance(node.op, AllocEmpty)}
     return x, substituted(outputs, {}, ops)
+
+
+def _zeros(empty: Any) -> Callable[..., Any]:
+    return lambda *shape, return_list: [pt.zeros(shape, empty.dtype)]
 
 
 def substituted(
@@ -87,7 +94,7 @@ def substituted(
     for node in toposort(outputs, blockers=variables):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
         if node in ops:
-            copies.update(zip(node.outputs, ops[node].make_node(*inputs).outputs, strict=True))
+            copies.update(zip(node.outputs, ops[node](*inputs, return_list=True), strict=True))
         elif not copies.keys().isdisjoint(node.inputs):
             new = node.clone_with_new_inputs(inputs)
             copies.update(zip(node.outputs, new.outputs, strict=True))

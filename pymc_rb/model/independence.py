@@ -12,17 +12,16 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_rb.boxes.own_ops import users_ops
 from pymc_rb.model.families import has_dims
+from pymc_rb.model.faults import CONJUNCTIONS
 from pymc_rb.model.graphs import logp_terms
 
 Axes = tuple[int, ...] | None  # None for an array that does not depend on the variable
-_CONJUNCTIONS = All, MakeVector, DimShuffle, ScalarFromTensor, TensorFromScalar
 _LOOK_UPS = tuple(
     getattr(subtensor, name)
     for name in ("AdvancedSubtensor", "AdvancedSubtensor1")
@@ -65,7 +64,7 @@ def _without_checks(term: Any, checked: bool) -> list[Any]:
     parts = _without_checks(value, checked)
     while checked and conditions:
         condition = conditions.pop()
-        if condition.owner and isinstance(condition.owner.op, _CONJUNCTIONS):
+        if condition.owner and isinstance(condition.owner.op, CONJUNCTIONS):
             conditions += condition.owner.inputs
         else:
             parts.append(pt.switch(condition, 0.0, -float("inf")))

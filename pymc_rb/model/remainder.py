@@ -13,6 +13,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MethodNotDefined
 
 from pymc_rb.model.block import Kind
 from pymc_rb.model.cut import Cut
@@ -21,6 +22,8 @@ from pymc_rb.numerics.pytensor_function import Compiled, on_black_box
 from pymc_rb.stored.report import Emulation
 
 Shapes = tuple[tuple[int, ...], ...]
+
+_NO_DERIVATIVE = NotImplementedError, MethodNotDefined, TypeError
 
 
 class Slot(NamedTuple):
@@ -39,7 +42,7 @@ def obstacle(cut: Cut) -> Emulation | None:
     try:
         slopes = pytensor.grad(cut.logp, [cut.x, *outputs], disconnected_inputs="ignore")[1:]
         pytensor.grad(_flat(inputs).sum(), [cut.x, *outputs], disconnected_inputs="ignore")
-    except (NotImplementedError, TypeError):
+    except _NO_DERIVATIVE:
         slopes = None
     if slopes and _are_added_as_they_are(cut, dict(zip(outputs, slopes, strict=True))):
         return Emulation.LIKELIHOOD
@@ -56,7 +59,7 @@ def _are_added_as_they_are(cut: Cut, slopes: dict[Any, Any]) -> bool:
             continue
         total = _flat([slopes[output] for output in outputs]).sum()
         options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
-        with suppress(NotImplementedError, TypeError):  # as only a function that bends can raise
+        with suppress(*_NO_DERIVATIVE):  # as only a function that bends can raise
             if all(bend is None for bend in pytensor.grad(total, outputs, **options)):
                 return True
     return False
@@ -98,8 +101,9 @@ class Remainder:
         return [slot for stage in self.stages for slot in stage]
 
     def inputs(self, z: np.ndarray) -> np.ndarray:
-        """Return the inputs of all boxes."""
-        return _by_row(self._inputs, self.slots[-1].inputs.stop, z)
+        """Return the inputs of all boxes. An infinite one, which stands for no limit, is 0."""
+        inputs = _by_row(self._inputs, self.slots[-1].inputs.stop, z)
+        return np.where(np.isinf(inputs), 0.0, inputs)
 
     def logp_and_gradient(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density, and its gradient in z."""

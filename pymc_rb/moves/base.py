@@ -52,8 +52,8 @@ class Drawn(Protocol):
         """What each row proposes."""
 
     @property
-    def evaluated(self) -> int:
-        """How many of the proposals already have their log density."""
+    def evaluated(self) -> np.ndarray:
+        """The proposals that already have their log density."""
 
     def part(self, start: int, stop: int) -> Self:
         """Return a view of some of the rows."""
@@ -88,9 +88,9 @@ class Batch(NamedTuple):
         return self.moves.step
 
     @property
-    def evaluated(self) -> int:
+    def evaluated(self) -> np.ndarray:
         """The proposals that xi has had evaluated ahead of the chain."""
-        return int(np.sum(self.moves.logp < np.inf))
+        return self.moves.step[self.moves.logp < np.inf]
 
     def part(self, start: int, stop: int) -> "Batch":
         """Return a view of some of the moves."""

@@ -44,9 +44,9 @@ class Sweeps(NamedTuple):
         return len(self.uniform)
 
     @property
-    def evaluated(self) -> int:
+    def evaluated(self) -> np.ndarray:
         """None, as every move depends on the one before."""
-        return 0
+        return self.step[:0]
 
     def part(self, start: int, stop: int) -> "Sweeps":
         """Return a view of some of the sweeps."""

@@ -19,7 +19,7 @@ from pymc_rb.results.arviz_versions import default_labeller, get_group, group_na
 from pymc_rb.results.pairs import Pair, pair_of_function, pair_of_part, recorded_pair
 from pymc_rb.results.warmup_report import reports_in
 from pymc_rb.stored.record import FELL_SHORT, LOG_RATIO
-from pymc_rb.stored.report import Report
+from pymc_rb.stored.report import Report, in_words
 
 MOST_SERIES, MOST_NUMBERS = 64, 2**24
 
@@ -141,10 +141,7 @@ class Draws:
         if not labels.any():
             return labels
         labels = np.unique(labels.ravel(), return_inverse=True)[1]
-        weights = self.run.estimator("auto").weights
-        if self.log_ratio is not None:
-            weights = weights * np.exp(self.log_ratio - self.log_ratio.max())
-        order = np.argsort(-np.bincount(labels, weights.ravel()), kind="stable")
+        order = np.argsort(-np.bincount(labels, self._default_weights.ravel()), kind="stable")
         return np.argsort(order)[labels].reshape(self.run.shape)
 
     @property
@@ -182,7 +179,31 @@ class Draws:
     def attrs(self) -> dict[str, Any]:
         """Which method the results came from and why, and what the draws cost."""
         methods, reasons = (dict.fromkeys(key[part] for key in self.used) for part in (0, 1))
-        return {"method": ", ".join(methods), "reason": "; ".join(reasons), **self.run.cost}
+        return {"method": ", ".join(methods), "reason": "; ".join(reasons), **self.cost}
+
+    @property
+    def cost(self) -> dict[str, int]:
+        """The calls. A shared warm-up's are recorded for the first chain, which may be left out."""
+        cost = dict(self.run.cost)
+        if "warmup_evaluations" in cost:
+            reported = sum(sum(report.calls) for report in self.reports)
+            cost["warmup_evaluations"] = max(cost["warmup_evaluations"], reported)
+        return cost
+
+    @property
+    def warmup_in_words(self) -> list[str]:
+        """A few lines on warm-up, with the modes and shares that `modes` gives."""
+        shares = np.ones(1)
+        if self.reports and self.modes.any():
+            shares = np.bincount(self.modes.ravel(), self._default_weights.ravel())
+        return in_words(self.reports, (shares / shares.sum()).tolist())
+
+    @property
+    def _default_weights(self) -> np.ndarray:
+        weights = self.run.estimator("auto").weights
+        if self.log_ratio is None:
+            return weights
+        return weights * np.exp(self.log_ratio - self.log_ratio.max())
 
     def angles(self, circ_var_names: Any) -> list[Any]:
         """Return those of the user's circular variables that are among these."""

@@ -1,14 +1,15 @@
 """Saying how often and where the density failed, and what the estimates therefore assume."""
 
+import json
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from pymc_rb.estimation.failed_proposals import beside_the_draws, lie_in_a_region, nearest_draw
 from pymc_rb.results.draws import Draws, element_labels, numeric_draws
 from pymc_rb.results.naming import listed
-from pymc_rb.stored.record import Record
+from pymc_rb.stored.record import FAILURES, INVALID, Record
 
 LEAST_TO_JUDGE = 20  # failures; fewer could look random and yet mark a region
 
@@ -30,9 +31,27 @@ def nans_in_words(draws: Draws) -> Iterator[str]:
         if failed.any() and (record.swept or len(_beside(record, failed))):
             yield (
                 f"At {int(record.failed.sum()):,} of these proposals the log density or a black "
-                f"box's result was NaN or +inf. {_consequence(draws, record, failed)} If they are "
-                "impossible, return -np.inf there, and otherwise fix the failure."
+                "box's result was NaN or +inf, or the result made a distribution's parameter "
+                f"invalid. {_consequence(draws, record, failed)} "
+                f"{remedy_for_failures(_broken_conditions(draws))}"
             )
+
+
+def remedy_for_failures(conditions: Collection[str]) -> str:
+    """Say what to do, given the conditions of distributions that the boxes' outputs broke."""
+    remedy = "If they are impossible, return -np.inf there, and otherwise fix the failure."
+    if not conditions:
+        return remedy
+    return (
+        f"{remedy} The results were out of range where {' and '.join(sorted(conditions))}. If "
+        "that is a solver's rounding, clip them in the function, as by np.maximum(curve, 0)."
+    )
+
+
+def _broken_conditions(draws: Draws) -> set[str]:
+    rows = json.loads(draws.stats.attrs.get(FAILURES, "{}")).get("rows", ())
+    causes = (row["cause"].partition(": ") for row in rows if not row["warmup"])
+    return {condition for kind, _, condition in causes if kind == INVALID}
 
 
 def _beside(record: Record, failed: np.ndarray) -> np.ndarray:

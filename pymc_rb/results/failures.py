@@ -14,7 +14,9 @@ _RAISED = "raised an exception of reject_on, or timed out"
 
 
 def failures(idata: Any) -> pd.DataFrame:
-    """Return the points at which a black box raised, timed out, crashed or gave NaN.
+    """Return the points at which a black box raised, timed out, crashed or gave an unusable result.
+
+    A result is unusable if it is NaN, or makes a distribution's parameter invalid.
 
     `sample` counts every failure, warm-up's included. It keeps the first 50 of each kind for each
     chain, in warm-up and again after it.

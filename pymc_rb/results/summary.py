@@ -25,7 +25,6 @@ from pymc_rb.results.modes import note_on_means
 from pymc_rb.results.reading import SAMPLE_DIMS
 from pymc_rb.results.reliability import warn_if_unreliable
 from pymc_rb.results.table import LongSummaryTable, SummaryTable
-from pymc_rb.stored.report import in_words
 
 _ARVIZ_DEFAULTS: dict[str, tuple[Any, ...]] = {
     "extend": (True,),
@@ -113,7 +112,7 @@ def summary(
         results |= found
     warn_if_unreliable(draws, method, results)
 
-    attrs = draws.attrs | ({"warmup": "\n".join(in_words(draws.reports))} if draws.reports else {})
+    attrs = draws.attrs | ({"warmup": "\n".join(draws.warmup_in_words)} if draws.reports else {})
     if noise_sd := max(float(record.noise_sd.max()) for record in draws.run.records):
         attrs["noise_sd"] = noise_sd
     if layout.with_stats and not layout.median and (note := note_on_means(draws)):

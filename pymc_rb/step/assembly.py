@@ -27,6 +27,7 @@ from pymc_rb.warmup.search.laplace import MOST_HESSIAN
 # Each combination of categories wants a map of its own. With 8 indicators in a regression, 6% of
 # the learned draws were effective, against 35% with 4.
 MOST_LABELS = 5
+_IMPUTED = "_unobserved"  # how PyMC ends the name of a variable that stands for gaps in the data
 
 
 def pipeline_for(
@@ -47,15 +48,6 @@ def pipeline_for(
     learns = bool(learn_proposal and few_integers and Kind.CELL not in block.kinds)
     if not (effort or learns or earlier is not None):
         return None
-    if learns and block.size > MOST_HESSIAN:
-        warnings.warn(
-            f"The model has {block.size:,} parameters, and correlations are measured for up to "
-            f"{MOST_HESSIAN}. Unless yours are nearly independent, warm-up may spend over "
-            f"{10 * block.size**2:,} calls a chain and still end with a slow random walk. Use NUTS "
-            "if there is a gradient, or bound the cost with pymc_rb.sample(max_calls=).",
-            UserWarning,
-            stacklevel=3,
-        )
     earlier = None if earlier is None else earlier_draws(block, earlier)
     return Pipeline(ModelPrior(block, learns), move.scales.site, effort, learns, earlier)
 
@@ -74,6 +66,31 @@ def with_emulation(
     remainders = Remainders(density.cut)
     pipeline = replace(pipeline, remainders=remainders, emulation=Emulation.UNFINISHED)
     return EmulatedMove(cast(RandomWalk, move), remainders), pipeline
+
+
+def warn_of_costs(density: Density, pipeline: Pipeline | None) -> None:
+    """Say before sampling if the model is of a kind that takes very many calls."""
+    block = density.block
+    if pipeline and pipeline.learns and not pipeline.remainders and block.size > MOST_HESSIAN:
+        warnings.warn(
+            f"The model has {block.size:,} parameters, and correlations are measured for up to "
+            f"{MOST_HESSIAN}. Unless yours are nearly independent, warm-up may spend over "
+            f"{10 * block.size**2:,} calls a chain and still end with a slow random walk. Use NUTS "
+            "if there is a gradient, or bound the cost with pymc_rb.sample(max_calls=).",
+            UserWarning,
+            stacklevel=3,
+        )
+    integers = block.names_at(block.kinds != Kind.REAL)
+    imputed = [name.removesuffix(_IMPUTED) for name in integers if name.endswith(_IMPUTED)]
+    if imputed and density.boxes:
+        warnings.warn(
+            f"PyMC imputes the gaps in {imputed} as discrete variables, which rules out an "
+            "emulator and can take tens of times more calls of the black box. Leave those entries "
+            "out of the data and of the curve. Unless something else depends on them, the "
+            "posterior is the same.",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def sampler_for(

@@ -16,7 +16,7 @@ from pymc_rb.model.density import Density
 from pymc_rb.moves.from_arguments import move_for
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.step import options
-from pymc_rb.step.assembly import pipeline_for, sampler_for, with_emulation
+from pymc_rb.step.assembly import pipeline_for, sampler_for, warn_of_costs, with_emulation
 from pymc_rb.step.stepper import ChainState, Stepper
 
 
@@ -142,6 +142,7 @@ class RBMetropolis(pm.Metropolis):
         density = Density(block, point, compile_kwargs, reject_on)
         pipeline = pipeline_for(move, proposal_dist, effort, learn_proposal, warm_start)
         move, pipeline = with_emulation(move, pipeline, density, emulate)
+        warn_of_costs(density, pipeline)
         sampler = sampler_for(density, move, k, bool(control_variate), pipeline)
         sampler.columns.declare(self)
         # pm.Metropolis.__init__ would compile a second density, which nothing here calls.

@@ -17,8 +17,8 @@ TIMEOUTS, TIMEOUT_POINTS = "rb_timeouts", "rb_timeout_points"
 FAILURES = "rb_failures"
 """An attribute of ``sample_stats``: the points at which a black box failed, as JSON."""
 
-NOT_A_NUMBER = "gave NaN or +inf"
-"""One of the causes there."""
+NOT_A_NUMBER, INVALID = "gave NaN or +inf", "made a parameter invalid"
+"""Two of the causes there. The second is followed by a colon, the variable and its condition."""
 
 LOG_RATIO, MODE = "rb_log_ratio", "rb_mode"
 """Statistics that `reweight` and `attach` add. In version 3 the second held ``proposal_mode``."""

@@ -163,8 +163,8 @@ _CAVEATS = {
 }
 
 
-def in_words(reports: list[Report]) -> list[str]:
-    """Return a few lines on the warm-ups of one result."""
+def in_words(reports: list[Report], shares: list[float] | None = None) -> list[str]:
+    """Return a few lines on the warm-ups of one result, whose draws give modes these `shares`."""
     if not reports:
         return []
     calls = np.sum([report.calls for report in reports], axis=0)
@@ -172,22 +172,30 @@ def in_words(reports: list[Report]) -> list[str]:
     lines = [f"Warm-up calls: {', '.join(stages)}."]
     if reason := next((report.reason for report in reports if report.reason), None):
         lines[0] += f" Tempering was needed because {REASONS[reason]}."
-    most, fewest = max(reports, key=lambda r: r.modes), min(r.modes for r in reports)
-    found = "1 mode" if most.modes == 1 else f"{most.modes} modes"
-    if most.modes > 1:
-        masses = [f"{mass:.0%}" if mass >= 0.01 else "under 1%" for mass in most.masses]
-        if most.modes > LISTED_MODES:
-            masses.append("...")
-        found += f" ({', '.join(masses)})"
-    if fewest < most.modes:
-        found += f", though one chain's search found only {fewest}"
-    lines.append(f"Found {found}. {_ruled_out(reports)}")
+    lines.append(f"{_modes_found(reports, shares)} {_ruled_out(reports)}")
     lines += _of_emulation(reports)
     if caveats := [
         text for caveat, text in _CAVEATS.items() if any(r.caveats & caveat for r in reports)
     ]:
         lines.append(f"Along the way, {'; '.join(caveats)}.")
     return lines
+
+
+def _modes_found(reports: list[Report], shares: list[float] | None) -> str:
+    most, fewest = max(r.modes for r in reports), min(r.modes for r in reports)
+    peaks = "1 peak" if most == 1 else f"{most} peaks"
+    if shares is None:
+        return f"The search found {peaks}."
+    words = "Found 1 mode."
+    if len(shares) > 1:
+        listed = [f"{share:.0%}" if share >= 0.01 else "under 1%" for share in shares]
+        listed[LISTED_MODES:] = ["..."] if len(shares) > LISTED_MODES else []
+        words = f"Found {len(shares)} modes ({', '.join(listed)})."
+    if most > len(shares):
+        words += f" The search saw {peaks}, but some have no draws, or no valley between them."
+    if fewest < min(most, len(shares)):
+        words += f" One chain's search found only {fewest}."
+    return words
 
 
 def _of_emulation(reports: list[Report]) -> list[str]:

@@ -1,25 +1,16 @@
 """What is said when the density is NaN or +inf, noisy, or remembers its calls."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import WALK, assert_close, assert_means, drive, function_model, run
+from helpers import WALK, assert_close, assert_means, drive, function_model, run, said_by
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rb as rb
 from pymc_rb.estimation.failed_proposals import beside_the_draws, lie_in_a_region
-
-
-def said_by(function):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = function()
-    return result, " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(("sample", "value"), [(run, np.nan), (drive, np.inf)])

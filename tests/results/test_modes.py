@@ -32,8 +32,17 @@ def test_a_summary_names_only_the_mean_that_lies_between(two):
     assert "modes" not in rb.summary(two, coords={"x_dim_0": [1]}).attrs
 
 
+def test_a_summary_gives_the_shares_of_a_reweighted_posterior(two):
+    tilted = rb.reweight(two, lambda posterior: np.log(9) * (posterior["x"][..., 0] < 0))
+    shares = rb.modes(tilted)
+    assert shares["x[0]"][0] < 0
+    assert "Found 2 modes ({:.0%}, {:.0%})".format(*shares["share"]) in repr(rb.summary(tilted))
+
+
 def test_a_curved_ridge_is_one_mode():
-    assert rb.modes(drive(potential_model(2, parabola), 500))["share"].tolist() == [1.0]
+    idata = drive(potential_model(2, parabola), 500)
+    assert rb.modes(idata)["share"].tolist() == [1.0]
+    assert "Found 1 mode." in repr(rb.summary(idata))
 
 
 def test_a_plot_shows_them_apart_each_with_its_area(two):

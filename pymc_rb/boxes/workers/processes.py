@@ -12,7 +12,8 @@ import queue
 import signal
 import sys
 import threading
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+import time
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -88,8 +89,7 @@ class Processes:
         try:
             for _ in range(2):  # one death may be no fault of the point's, as when memory ran out
                 try:
-                    trip = self._pool(file).submit(remote.run, self._path, None, calls)
-                    answers, self._timeouts_left = trip.result(self._timeout), math.inf
+                    answers, self._timeouts_left = self._answers(file, calls), math.inf
                     return list(map(remote.unpacked, answers))
                 except TimeoutError:
                     self._end(file)
@@ -104,8 +104,24 @@ class Processes:
         finally:
             self._idle.put(file)
 
+    def _answers(self, file: Path, calls: bytes) -> list[bytes]:
+        """Wait for a trip, which is timed from when its worker is ready to make the call.
+
+        Loky replaces a worker whose memory has grown, and the new one must import the function.
+        """
+        pool, began = self._pool(file), file.with_name(f"began-{file.name}")
+        if self._timeout is None:
+            return pool.submit(remote.run, self._path, None, calls).result()
+        began.unlink(missing_ok=True)
+        trip, seconds = pool.submit(_run_and_mark, self._path, calls, began), 0.0
+        while not wait([trip], self._timeout - seconds).done:
+            seconds = time.time() - began.stat().st_mtime if began.exists() else 0.0
+            if seconds >= self._timeout:
+                raise TimeoutError
+        return trip.result()
+
     def _pool(self, file: Path) -> loky.ProcessPoolExecutor:
-        """Return a worker that has loaded the functions, so that no call is timed with that."""
+        """Return a worker that has loaded the functions."""
         if (pool := self._pools.get(file)) is None:
             with self._lock:
                 if self._closed:
@@ -137,6 +153,12 @@ class Processes:
                 "compiles or loads on its first call in a process."
             )
         )
+
+
+def _run_and_mark(path: str, calls: bytes, began: Path) -> list[bytes] | None:
+    remote.run(path, None, pickle.dumps([]))  # which loads the functions, if need be
+    began.touch()
+    return remote.run(path, None, calls)
 
 
 def _set_up(pid_file: Path, path: str, inherited: tuple[list[Bound], Any] | None) -> None:

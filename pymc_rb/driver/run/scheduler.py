@@ -79,7 +79,7 @@ class Scheduler:
         if index not in self._runners or self._runners[index].progress is not progress:
             self._runners[index] = runner = Runner(self._storage.job, index, progress)
             if self._threads == 1:
-                runner.account.on_call = partial(self._show, 1)
+                runner.account.on_call = self._show
             if self._checkpoint is not None:
                 runner.account.write_to(self._checkpoint)
         return self._runners[index]

@@ -80,7 +80,7 @@ def _went_back(
 def _advance(goal: Goal, storage: Storage, scheduler: Scheduler, draws: int) -> bool:
     """Bring the chains to so many draws. Return whether some got there, within the budget."""
     chains, to_come = len(storage.progress), np.maximum(draws - storage.lengths, 0)
-    paid_ahead = sum(progress.chain.paid_ahead for progress in storage.progress if progress.chain)
+    paid_ahead = sum(len(p.chain.paid_ahead) for p in storage.progress if p.chain)
     # Workers may by then have evaluated every proposal of the stage ahead of its chain.
     left = goal.spendable(chains) - storage.calls() - paid_ahead - to_come.sum()
     storage.aim(draws, left / chains)

@@ -36,6 +36,11 @@ _SET_UP_LOST = (
     "set up, such as a value in the solver's module. Do that inside the function, or pass it as an "
     "argument"
 )
+_RAISES = (
+    "a worker raises {!r} where this process does not. A worker starts afresh, and imports the "
+    "function's modules from sys.path, so after os.chdir put their folder there by its full path. "
+    "Any set-up belongs inside the function"
+)
 _HANGS = (
     "a forked worker hangs. The function may use JAX, OpenMP or a pool of workers, whose threads a "
     'fork lacks. Make it picklable, as by loading libraries inside it, and leave out mp_ctx="fork"'
@@ -132,9 +137,9 @@ class WorkerCheck:
         if not differ.any():
             return None
         row = int(np.argmax(differ * (1 + is_real)))
-        alone = _number(evaluator.alone, points[row])
+        alone, _, error = _outcome(evaluator.alone, points[row])
         if not (_agree(alone, here[row]) or abs(alone - here[row]) <= NOISE_SDS * noise):
-            return _SET_UP_LOST
+            return _SET_UP_LOST if error is None else _RAISES.format(error)
         return _DISTURBED if is_real[row] else None  # a solver may fail at random
 
 

@@ -19,7 +19,6 @@ from pymc_rb.stored.checkpoint.rows import flattened, nested
 from pymc_rb.stored.checkpoint.store import SAVE_SECONDS, Checkpoint
 
 SLOW_SECONDS = 1e-3  # from this cost on, a call is worth a line in a checkpoint's journal
-KEPT_OUTPUTS = 32  # of the latest points, as xi may have evaluated some ahead of the chain
 
 
 class Account(Evaluator):
@@ -30,7 +29,7 @@ class Account(Evaluator):
         self._chain, self._progress = chain, progress
         self.keeps_outputs, self.in_warmup = False, True
         self.journals_all = False  # however quick they are
-        self.on_call: Callable[[], None] = lambda: None
+        self.on_call: Callable[[int], None] = lambda _: None
         self._outputs = {x.tobytes(): outputs for x, *outputs in progress.box_outputs or ()}
         self._checkpoint: Checkpoint | None = None
         self._replays: dict[str, deque[tuple[int, Arrays | None]]] = defaultdict(deque)
@@ -50,7 +49,7 @@ class Account(Evaluator):
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the log density at x, with the boxes' outputs."""
-        self._charge()
+        self.charge()
         try:
             if (task := self._expected.pop(key := x.tobytes(), None)) is None:
                 logp, outputs, error = self._evaluate(Need(x, None, False, self._chain))
@@ -70,30 +69,31 @@ class Account(Evaluator):
 
     def here(self, x: np.ndarray) -> float:
         """As for `Evaluator`, unless the function must not or cannot run in this process."""
-        self._charge()
+        self.charge()
         queue = self.dispatcher.queue
         return self.alone(x).logp if queue and queue.only_there else self.density(x)
 
     def outputs_at(self, x: np.ndarray) -> Arrays:
         """Return the boxes' outputs at a draw, which are nearly always at hand."""
         if (key := x.tobytes()) not in self._outputs:
-            self._charge()
+            self.charge()
             assert self.density.cut is not None
             call = partial(self._call_boxes, Need(x, alone=True))
             self._outputs[key] = self.density.cut.outputs(x, call)
         return self._outputs[key]
 
-    def trim_outputs(self, x: np.ndarray) -> None:
-        """Forget them but at the chain's point x and at the latest points."""
-        keys = [x.tobytes(), *list(self._outputs)[-KEPT_OUTPUTS:]]
+    def trim_outputs(self, points: list[np.ndarray]) -> None:
+        """Forget them but at the points that may yet be draws."""
+        keys = (x.tobytes() for x in points) if self._outputs else ()
         self._outputs = {key: self._outputs[key] for key in keys if key in self._outputs}
         self._progress.box_outputs = [[np.frombuffer(k), *own] for k, own in self._outputs.items()]
 
-    def _charge(self) -> None:
-        if self._progress.calls_left < 1:
+    def charge(self, calls: int = 1) -> None:
+        """Take calls from the chain's share of the budget."""
+        if self._progress.calls_left < calls:
             raise OutOfCalls()
-        self._progress.calls_left -= 1
-        self.on_call()
+        self._progress.calls_left -= calls
+        self.on_call(calls)
 
     def _call(self, box: Box, inputs: Arrays, need: Need) -> Arrays:
         if self._checkpoint is None or need.alone:

@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_rb.boxes.errors import TimedOut, WorkerDied
 from pymc_rb.model.density import Density
-from pymc_rb.stored.record import FAILURES, NOT_A_NUMBER
+from pymc_rb.model.faults import InvalidParameter
+from pymc_rb.stored.record import FAILURES, INVALID, NOT_A_NUMBER
 
 KEPT = 50  # of each kind of failure, in warm-up and again after it
 LONGEST_MESSAGE = 200
@@ -52,7 +53,8 @@ def _kind_and_cause(error: BaseException | None) -> tuple[str, str]:
         return NOT_A_NUMBER, NOT_A_NUMBER
     if isinstance(error, TimedOut):
         return "timed out", "timed out"
-    kind = "crashed" if isinstance(error, WorkerDied) else type(error).__name__
+    kinds = {WorkerDied: "crashed", InvalidParameter: INVALID}
+    kind = kinds.get(type(error), type(error).__name__)
     return kind, f"{kind}: {str(error)[:LONGEST_MESSAGE]}".removesuffix(": ")
 
 

@@ -14,7 +14,8 @@ DEFAULT_TUNE = 1000
 WARMUP_SHARE, TUNING_SHARE, SOLE_TUNING_SHARE = 0.7, 0.12, 0.35
 LEAST_TUNE = 400  # to find a walk's scales and shape; half of it if the search has given them
 SHARED_CEILING = 4  # one warm-up for all may spend what four chains' own could
-UNRECORDED_CALLS = 40  # the most that it takes to check workers and a vectorised function
+UNRECORDED_CALLS = 40  # the most that it takes to check workers and the function
+CALLS_FOR_ANY_DRAWS = 10  # of each chain
 
 
 class Goal(NamedTuple):
@@ -49,6 +50,12 @@ class Sizing(NamedTuple):
         ceiling = DEFAULT_TUNE if tune is None else tune
         if not goal.is_open_ended:
             return cls(ceiling)
+        if goal.spendable(chains) < chains * CALLS_FOR_ANY_DRAWS:
+            raise ValueError(
+                f"max_calls={goal.max_calls:,.0f} is too few for any draws: the checks of the "
+                f"function and the start of {chains} chains may take that many. Allow at least "
+                "1,500 for a usable answer."
+            )
         shares = bool(sampler.has_xi and sampler.pipeline and ceiling)
         ess, calls = max(goal.ess, MIN_ESS), max(goal.spendable(chains), 0)
         if tune is None:

@@ -4,6 +4,8 @@ import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pymc_rb.chain.pacing import next_pace
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
@@ -13,6 +15,7 @@ from pymc_rb.model.block import Limits
 from pymc_rb.model.outputs import Outputs
 from pymc_rb.moves.emulated import EmulatedMove
 from pymc_rb.stored.checkpoint.store import Piece
+from pymc_rb.stored.record import Rows
 from pymc_rb.stored.report import Caveat
 
 TURN_SECONDS, ADVANCE_SECONDS = 0.1, 0.05
@@ -41,7 +44,7 @@ class Runner:
         # Beside the work on emulators, a line for each call costs nothing.
         self.account.journals_all = isinstance(job.sampler.move, EmulatedMove)
         self.sampler = replace(job.sampler, evaluator=self.account)
-        self._job, self._pace = job, 1
+        self._job, self._pace, self._latest = job, 1, dict[bytes, Any]()
 
     def take_turn(self) -> None:
         """Go on for a moment. The first turn only starts the chain, so that it can be saved."""
@@ -85,12 +88,23 @@ class Runner:
             sampler.look_ahead(chain, min(left, horizon))
         positions, rows = sampler.advance(chain, min(self._pace, left), tuning)
         if job.keep_tuning or not tuning:
-            arrays = job.outputs(positions, account.outputs_at)
+            if job.outputs.make_calls:
+                self._count_calls_of_deterministics(chain, rows, tuning)
+            arrays = job.outputs(positions, account.outputs_at, self._latest)
             arrays |= {f"sample_stats/{k}": v for k, v in sampler.columns(rows).items()}
             self.pieces.append((progress.done, arrays))
         progress.done += len(positions)
-        account.trim_outputs(chain.x)
+        account.trim_outputs([chain.x, *chain.paid_ahead])
         seconds = time.perf_counter() - began
         self._pace = next_pace(self._pace, len(positions), seconds, ADVANCE_SECONDS)
         if progress.done == job.tune:  # idle tuning draws say nothing of the cost to come
             self._pace = 1
+
+    def _count_calls_of_deterministics(self, chain: Chain, rows: Rows, tuning: bool) -> None:
+        """Their boxes are called at each draw that may differ from the one before."""
+        is_new = rows["age"] <= 1
+        self.account.charge(int(is_new.sum()))
+        rows["evaluations"] = rows["evaluations"] + is_new
+        if tuning:
+            rows["warmup_evaluations"] = rows["warmup_evaluations"] + np.cumsum(is_new)
+            chain.warmup_evaluations = int(rows["warmup_evaluations"][-1])

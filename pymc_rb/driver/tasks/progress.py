@@ -23,7 +23,7 @@ class Progress:
     calls_before: int = 0  # of draws that a larger budget made obsolete
     timed_out: list[str] = field(default_factory=list)  # the points, in words
     failures: FailureLog = field(default_factory=FailureLog)
-    # The chain's point and the latest others, each followed by the boxes' outputs there.
+    # The chain's point and those paid for ahead, each followed by the boxes' outputs there.
     box_outputs: list[Sequence[np.ndarray]] | None = None
     until: int = 0  # the value of `done` to stop at
     calls_left: float = math.inf

@@ -5,7 +5,7 @@ import sqlite3
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import quote
@@ -91,9 +91,9 @@ def claimed(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        # The file stays. If it were deleted, a run that had it open could lock the deleted file
+        # while another locked a new one.
         lock.release()
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
 
 
 @contextmanager

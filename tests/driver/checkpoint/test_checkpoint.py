@@ -299,6 +299,11 @@ def test_damage_and_a_missing_journal_are_named(model, tmp_path):
     assert copy.read_bytes() == before
 
 
+def test_the_lock_file_outlasts_its_run(model, tmp_path):
+    drive(model, 10, tune=10, checkpoint=tmp_path / "run")
+    assert (tmp_path / "run-lock").exists()
+
+
 def test_a_file_system_without_locks_is_named(model, tmp_path, monkeypatch):
     def refuse(self):
         raise NotImplementedError("no flock")

@@ -42,6 +42,39 @@ def test_set_up_that_a_worker_lacks_is_named_and_the_run_goes_on_here(solver):
         drive(model, call_timeout=10, **SHORT)
 
 
+def test_a_worker_that_cannot_import_the_solver_shows_its_exception(solver, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", ["", *(p for p in sys.path if p != str(tmp_path))])
+    monkeypatch.chdir(tmp_path.parent)
+    with pytest.warns(UserWarning, match="No module named 'configured'.*os.chdir"):
+        drive(function_model(solver.fit, 1), cores=2, **SHORT)
+
+
+GROWING = """
+import multiprocessing, os, time
+time.sleep(1.5 * (multiprocessing.parent_process() is not None))
+cache = []
+open(__file__ + ".imports", "a").write("1")
+def fit(x):
+    if multiprocessing.parent_process() is not None and not os.path.exists(__file__ + ".grown"):
+        cache.append(b"1" * 15 * 10**7)
+        time.sleep(0.3)
+    if len(cache) == 4:
+        open(__file__ + ".grown", "w").close()
+    return -x[0] ** 2
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_replaced_for_its_memory_is_not_timed_on_its_imports(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "growing.py").write_text(GROWING)
+    monkeypatch.syspath_prepend(tmp_path)
+    model = function_model(importlib.import_module("growing").fit, 1)
+    assert not len(rb.failures(drive(model, call_timeout=1.2, **SHORT)))
+    assert len((tmp_path / "growing.py.imports").read_text()) > 2  # here, and in several workers
+
+
 def test_set_up_that_shows_only_in_the_posterior_is_an_error_at_the_end(solver, monkeypatch):
     monkeypatch.setattr("pymc_rb.boxes.workers.call_queue.LEAST_SENT", np.inf)
     solver.edge = 1.0
