@@ -82,7 +82,9 @@ def test_a_bare_number_stands_for_the_whole_curve(bare, shape):
     idata = said_by(lambda: walk(model, initvals={"rate": 0.8}))[0]
     assert_means(idata, "rate", mean_rate(0.85), 0.01, ["auto"])
     assert idata["sample_stats"]["rb_failed"].any() == np.isnan(bare)
-    assert not model.compile_logp(**INTERPRETED)({"rate_log__": 0.0}) > -np.inf
+    logp = model.compile_logp(**INTERPRETED)
+    assert logp({"rate_log__": -1.0}) > -np.inf
+    assert not logp({"rate_log__": 0.0}) > -np.inf
 
 
 def test_and_for_several_results_or_a_batch_of_one():

@@ -53,7 +53,7 @@ def _kind_and_cause(error: BaseException | None) -> tuple[str, str]:
         return NOT_A_NUMBER, NOT_A_NUMBER
     if isinstance(error, TimedOut):
         return "timed out", "timed out"
-    kinds = {WorkerDied: "crashed", InvalidParameter: INVALID}
+    kinds: dict[type, str] = {WorkerDied: "crashed", InvalidParameter: INVALID}
     kind = kinds.get(type(error), type(error).__name__)
     return kind, f"{kind}: {str(error)[:LONGEST_MESSAGE]}".removesuffix(": ")
 
