@@ -1,23 +1,26 @@
-"""A cheap stand-in for one box: a linear trend plus a Gaussian process.
+"""A cheap stand-in for one box, or for some of its outputs.
 
-    inputs -> logs, if positive -> standardised -> trend + process -> basis -> exp, if positive
+    inputs -> logs, if positive -> process -> basis -> sinh -> exp, if never negative
 
-The outputs share one kernel, which has a length for each input. They are reduced to the
-few combinations that the log density is sensitive to, so a long curve costs little more to fit.
+It is fitted for a population of *typical* points. Each output is measured by how much it changes
+the log density there, so units do not matter, and an output that nothing observes has no weight.
+The outputs are reduced to a few combinations, so a long curve costs little more to fit.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
-from scipy.spatial import distance
 
-NEGLIGIBLE = 1e-3  # in log density: combinations of outputs that change it less are left out
-MOST_COMBINATIONS = 64
-TUNING_POINTS, PER_INPUT = 250, 12  # on which the kernel is tuned, at a cost like their cube
-# The lengths are in sds of the inputs. The nugget is for jumps and for a solver's tolerance.
-LOG_LENGTHS, LOG_NUGGET = (np.log(0.2), np.log(300.0)), (np.log(1e-9), 0.0)
+from pymc_rb.approximation.process import fit_process, kernel
+
+NEGLIGIBLE = 0.01  # in log density: combinations of outputs that change it less are left out
+MOST_COMBINATIONS = 100
+IN_CACHE = 2**15  # kernel values that are computed at once
+COMPRESSION = 6.0  # outputs count by their logarithm beyond so many sds of the noise
+# The rows that are fitted, and those on which the kernel is tuned: so many, more for each input,
+# and at most so many. The costs grow as their cubes.
+FITTED_ROWS, TUNING_ROWS = (200, 200, 2000), (80, 35, 450)
 
 
 class Emulator(NamedTuple):
@@ -25,13 +28,17 @@ class Emulator(NamedTuple):
 
     log_inputs: np.ndarray
     centre: np.ndarray
-    whiten: np.ndarray  # which also divides by the kernel's lengths
+    whiten: np.ndarray  # which includes the kernel's metric
     trend: np.ndarray
     knots: np.ndarray
     weights: np.ndarray
     basis: np.ndarray
     offset: np.ndarray
     log_outputs: np.ndarray
+    roughness: float = 0.0
+    level: Any = 0.0
+    linear_range: Any = 1e100  # of each output, beyond which it is compressed
+    floor: Any = 0.0  # added to an output before its log is taken
 
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Return a row of outputs for each row of inputs, and a function for the chain rule.
@@ -39,17 +46,35 @@ class Emulator(NamedTuple):
         That function takes slopes in those outputs, and returns the slopes in the inputs.
         """
         v = (logged(inputs, self.log_inputs) - self.centre) @ self.whiten
-        kernel = _kernel(v, self.knots)
-        outputs = self.offset + (v @ self.trend + kernel @ self.weights) @ self.basis
+        scores, step = self.level + v @ self.trend, IN_CACHE // (len(self.knots) + 1)
+        blocks = [slice(first, first + step) for first in range(0, len(v), step)]
+        for rows in blocks:
+            scores[rows] += kernel(v[rows], self.knots, self.roughness) @ self.weights
+        expanded = np.sinh(scores @ self.basis / self.linear_range)
+        outputs = self.offset + self.linear_range * expanded
         np.exp(outputs, out=outputs, where=self.log_outputs)
+        stretch = np.sqrt(1 + expanded**2) * np.where(self.log_outputs, outputs, 1.0)
+        outputs -= self.floor
+        is_cut = self.log_outputs & (outputs <= 0)
 
         def pull_back(slopes: np.ndarray) -> np.ndarray:
-            slopes = np.where(self.log_outputs, slopes * outputs, slopes) @ self.basis.T
-            pulls = kernel * (slopes @ self.weights.T)
-            slopes = slopes @ self.trend.T + pulls @ self.knots - pulls.sum(axis=1)[:, None] * v
-            return slopes @ self.whiten.T / np.where(self.log_inputs, inputs, 1.0)
+            slopes = np.where(is_cut, 0.0, slopes * stretch) @ self.basis.T
+            in_v = slopes @ self.trend.T
+            for rows in blocks:
+                pulls = kernel(v[rows], self.knots, self.roughness, slope=True)
+                pulls *= slopes[rows] @ self.weights.T
+                in_v[rows] += pulls @ self.knots - pulls.sum(axis=1)[:, None] * v[rows]
+            return in_v @ self.whiten.T / np.where(self.log_inputs, inputs, 1.0)
 
-        return outputs, pull_back
+        return np.where(is_cut, 1e-6 * self.floor, outputs), pull_back
+
+
+class Typical(NamedTuple):
+    """Rows of inputs and outputs, and the change in log density for a unit of each output."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+    sensitivity: np.ndarray
 
 
 def fit_line(inputs: np.ndarray, outputs: np.ndarray, positive: np.ndarray, rank: int) -> Emulator:
@@ -59,42 +84,80 @@ def fit_line(inputs: np.ndarray, outputs: np.ndarray, positive: np.ndarray, rank
     """
     log_outputs = (outputs > 0).all(axis=0)
     u, w = logged(inputs, positive), logged(outputs, log_outputs)
-    whiten = whitening(u[1:] - u[0], rank)
+    whiten = _whitening(u[1:] - u[0], rank)
     slopes = np.linalg.lstsq((u[1:] - u[0]) @ whiten, w[1:] - w[0])[0]
     trend, none = np.eye(len(slopes)), np.zeros((0, len(slopes)))
     return Emulator(positive, u[0], whiten, trend, none, none, slopes, w[0], log_outputs)
 
 
-def fit_process(
-    inputs: np.ndarray, outputs: np.ndarray, positive: np.ndarray, rank: int, slopes: np.ndarray
+def fit_emulator(
+    inputs: np.ndarray, outputs: np.ndarray, positive: np.ndarray, rank: int, typical: Typical
 ) -> Emulator:
-    """Return the trend and the process. `slopes` say how much each output matters."""
-    log_outputs = (outputs > 0).all(axis=0)
-    u, w = logged(inputs, positive), logged(outputs, log_outputs)
-    centre, offset = u.mean(axis=0), w.mean(axis=0)
-    w -= offset
-    whiten = whitening(u - centre, rank)
-    if whiten.shape[1] == u.shape[1]:  # a solver bends in some of its own inputs, not in mixtures
-        whiten = np.diag(1 / u.std(axis=0))
-    v = (u - centre) @ whiten
-    scores, basis = _combinations(w, slopes * np.where(log_outputs, np.exp(offset), 1.0))
-    trend = np.linalg.lstsq(v, scores)[0]
-    rest, every = scores - v @ trend, len(v) // (TUNING_POINTS + PER_INPUT * v.shape[1]) + 1
-    lengths, nugget = _tuned_kernel(v[::every], rest[::every])
-    knots = v / lengths
-    covariance = _kernel(knots, knots) + nugget * np.eye(len(v))
-    weights = linalg.cho_solve(linalg.cho_factor(covariance), rest)
-    trend, whiten = trend * lengths[:, None], whiten / lengths
-    return Emulator(positive, centre, whiten, trend, knots, weights, basis, offset, log_outputs)
+    """Return the emulator of some solves that serves the typical points best."""
+    usual = logged(typical.inputs, positive)
+    centre = usual.mean(axis=0)
+    rotation = _partial_whitening(usual - centre, rank)
+    v = (logged(inputs, positive) - centre) @ rotation
+    scale = _OutputScale.of(outputs, typical)
+    t = scale.standardised(outputs)
+
+    far_input = _beyond(v, (usual - centre) @ rotation)
+    far_output = _beyond(t, scale.standardised(typical.outputs))
+    # A solve that is typical in its inputs alone corrects a false promise, so it must stay.
+    latest_first = np.arange(len(v))[::-1]
+    rows = latest_first[np.argsort(np.minimum(far_input, far_output)[::-1], kind="stable")]
+    rows = rows[: _count(FITTED_ROWS, rank)]
+    v, t, remote = v[rows], t[rows], (far_output * (1 + far_input))[rows]
+    tuned_on = np.argsort((1 + remote) * np.random.default_rng(0).random(len(v)))
+    tuned_on = tuned_on[: _count(TUNING_ROWS, rank)]
+
+    weighted = t[tuned_on] / np.sqrt(len(tuned_on) * (1 + remote[tuned_on, None]))
+    _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
+    axes = axes[: np.clip(np.sum(sizes > NEGLIGIBLE), 1, MOST_COMBINATIONS)]
+    process = fit_process(v, t @ axes.T, remote, tuned_on)
+    return Emulator(
+        positive,
+        centre,
+        rotation @ process.metric,
+        process.trend,
+        process.knots,
+        process.weights,
+        np.where(np.ptp(t, axis=0) > NEGLIGIBLE / 1000, axes / scale.weight, 0.0),
+        scale.offset,
+        scale.is_logged,
+        process.roughness,
+        process.level,
+        scale.linear_range,
+        scale.floor,
+    )
 
 
-def whitening(centred: np.ndarray, rank: int) -> np.ndarray:
-    """Return the matrix that takes rows to at most `rank` coordinates with a mean square of 1."""
-    scale = np.sqrt(np.mean(centred**2, axis=0))
-    scale[scale < 1e-13] = np.inf  # an input that is constant, but for rounding
-    _, sizes, axes = np.linalg.svd(centred / scale / np.sqrt(len(centred)), full_matrices=False)
-    kept = np.flatnonzero(sizes > 1e-6)[:rank]
-    return axes[kept].T / sizes[kept] / scale[:, None]
+class _OutputScale(NamedTuple):
+    """The scale on which outputs are fitted. A unit changes the log density by about 1."""
+
+    is_logged: np.ndarray
+    floor: np.ndarray
+    offset: np.ndarray
+    weight: np.ndarray
+    linear_range: np.ndarray
+
+    @classmethod
+    def of(cls, outputs: np.ndarray, typical: Typical) -> "_OutputScale":
+        is_logged = (outputs >= 0).all(axis=0) & (typical.outputs >= 0).all(axis=0)
+        # The floor spares the fit the many decades of a curve that is too small to matter.
+        size = np.abs(typical.outputs).max(axis=0) + np.median(np.abs(outputs), axis=0)
+        least_change = 1 / np.quantile(typical.sensitivity, 0.9, axis=0, method="higher")
+        floor = is_logged * (np.clip(least_change / 10, 1e-4 * np.median(typical.outputs, axis=0), size) + 1e-300)
+        w = logged(typical.outputs + floor, is_logged)
+        stretch = np.where(is_logged, typical.outputs + floor, 1.0)
+        weight = np.quantile(typical.sensitivity * stretch, 0.75, axis=0, method="higher")
+        weight, (low, offset, high) = np.clip(weight, 1e-90, 1e90), np.quantile(w, [0.16, 0.5, 0.84], 0)
+        return cls(is_logged, floor, offset, weight, COMPRESSION * np.maximum(1 / weight, (high - low) / 2))
+
+    def standardised(self, outputs: np.ndarray) -> np.ndarray:
+        change = logged(outputs + self.floor, self.is_logged) - self.offset
+        ratio = np.clip(change / self.linear_range, -1e100, 1e100)
+        return self.weight * self.linear_range * np.arcsinh(ratio)
 
 
 def logged(values: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -102,43 +165,35 @@ def logged(values: np.ndarray, where: np.ndarray) -> np.ndarray:
     return np.log(values, out=values.astype(np.float64), where=where, dtype=np.float64)
 
 
-def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * distance.cdist(first, second, "sqeuclidean"))
+def _count(rule: tuple[int, int, int], rank: int) -> int:
+    least, per_input, most = rule
+    return min(least + per_input * rank, most)
 
 
-def _combinations(centred: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the principal components' scores, in units of log density, and the way back."""
-    weighted = centred * np.minimum(np.nan_to_num(slopes), 1e100)
-    variances, axes = np.linalg.eigh(weighted @ weighted.T)
-    # Rounding in that product hides any variance far below the largest.
-    least = max(NEGLIGIBLE**2 * len(centred), 1e-14 * variances[-1])
-    kept = np.flatnonzero(variances > least)[-MOST_COMBINATIONS:]
-    sizes = np.sqrt(variances[kept])
-    return axes[:, kept] * sizes, (axes[:, kept] / sizes).T @ centred
+def _beyond(rows: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Return the square of how far each row is beyond most typical ones, as a multiple of those."""
+    reach = np.quantile(np.linalg.norm(typical, axis=1), 0.9) + 1
+    return np.clip(np.linalg.norm(rows, axis=1) / reach - 1, 0, 1e3) ** 2
 
 
-def _tuned_kernel(v: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the lengths and the nugget of greatest marginal likelihood, for a shared amplitude."""
-    count, size = v.shape
-    if not values.any():
-        return np.ones(size), 1.0
+def _principal_axes(centred: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the columns' scales, and at most `rank` axes of their correlations, with their sds."""
+    scale = np.sqrt(np.mean(centred**2, axis=0))
+    scale[np.ptp(centred, axis=0) <= 1e-13 * np.minimum(scale, 1)] = np.inf  # a constant input
+    _, sizes, axes = np.linalg.svd(centred / scale / np.sqrt(len(centred)), full_matrices=False)
+    kept = np.flatnonzero(sizes > 1e-6)[:rank]
+    return scale[:, None], axes[kept].T, sizes[kept]
 
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        knots, nugget = v / np.exp(logs[:-1]), np.exp(logs[-1])
-        kernel = _kernel(knots, knots)
-        factor = linalg.cho_factor(kernel + nugget * np.eye(count))
-        inverse = linalg.cho_solve(factor, np.eye(count))
-        weights = inverse @ values
-        squares = np.vdot(weights, values)
-        in_kernel = (inverse - count / squares * weights @ weights.T) / 2
-        pulls = in_kernel * kernel
-        in_lengths = 2 * (pulls.sum(axis=1) @ knots**2 - np.sum(knots * (pulls @ knots), axis=0))
-        value = count / 2 * np.log(squares) + np.log(np.diag(factor[0])).sum()
-        return value / count, np.append(in_lengths, nugget * np.trace(in_kernel)) / count
 
-    start = np.append(np.full(size, np.log(2 * np.sqrt(size))), np.log(1e-5))
-    bounds, options = [*[LOG_LENGTHS] * size, LOG_NUGGET], {"maxfun": 40, "ftol": 1e-4}
-    logs = optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    # Rounded, so that the optimiser's last bits do not change the emulator.
-    *lengths, nugget = np.exp(np.round(logs, 2))
-    return np.array(lengths), nugget
+def _whitening(centred: np.ndarray, rank: int) -> np.ndarray:
+    """Return the matrix that takes rows to at most `rank` coordinates with a mean square of 1."""
+    scale, axes, sizes = _principal_axes(centred, rank)
+    return axes / sizes / scale
+
+
+def _partial_whitening(centred: np.ndarray, rank: int) -> np.ndarray:
+    """Go halfway to that. A solver bends in its own inputs, and across the posterior's ridges."""
+    scale, axes, sizes = _principal_axes(centred, rank)
+    turned = axes / np.sqrt(sizes)
+    varies = np.isfinite(scale[:, 0])
+    return (turned @ axes[varies].T if len(sizes) == varies.sum() else turned) / scale

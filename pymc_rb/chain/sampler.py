@@ -6,7 +6,7 @@ are drawn in batches of fixed size, so a chain does not depend on how it is cut 
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
 
@@ -24,10 +24,8 @@ from pymc_rb.model.density import RAISED, Density
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.noise import noise_penalty, refuse_if_stateful
 from pymc_rb.moves.base import Batch, Move, Moves
-from pymc_rb.moves.emulated import Emulated
-from pymc_rb.moves.learned import Learned, LearnedProposal
+from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.moves.random_walk import RandomWalk
-from pymc_rb.moves.scales import Scales
 from pymc_rb.moves.walk_tuning import moves_per_draw
 from pymc_rb.numerics.angles import turned
 from pymc_rb.stored import report
@@ -63,6 +61,7 @@ class Sampler:
     control_variate: bool
     pipeline: Pipeline | None = None  # if the block is a whole model
     spread: Spread = _in_this_thread  # over threads, a compiled density's batches in warm-up
+    learnt_moves: dict[type, Move] = field(default_factory=dict)  # by the `tuned` that warm-up gives
 
     has_xi = True
 
@@ -77,6 +76,11 @@ class Sampler:
         return self.evaluator.is_native and self.move.compiles
 
     @property
+    def emulates(self) -> bool:
+        """Whether warm-up tries to emulate the boxes."""
+        return self.pipeline is not None and self.pipeline.remainders is not None
+
+    @property
     def grant(self) -> float:
         """The calls that each tuning draw allows a whole model's warm-up."""
         effort = max(cast(Pipeline, self.pipeline).effort, 1)
@@ -86,6 +90,10 @@ class Sampler:
     def calls_per_tuning_draw(self) -> int:
         """The calls of a draw that tunes the move."""
         return moves_per_draw(self.block.size)
+
+    def move_of(self, chain: Chain) -> Move:
+        """Return the move that a chain makes at present."""
+        return self.learnt_moves.get(type(chain.tuned), self.move)
 
     def compile(self) -> None:
         """Compile or load the kernel now, so that forked workers need not each do so."""
@@ -126,7 +134,7 @@ class Sampler:
         # These rest on a density that stays put, so only the walk is tuned from here on.
         chain.warmup = chain.sweep_starts = None
         if x is not chain.x or not chain.moves:
-            chain.log_q = self.move.log_q(x, chain.tuned)
+            chain.log_q = self.move_of(chain).log_q(x, chain.tuned)
         logp = self.evaluator(x)
         chain.x, chain.logp = x, logp if RAISED < logp < np.inf else -np.inf
         chain.unrecorded_evaluations += 1
@@ -138,10 +146,7 @@ class Sampler:
             # Draws made ahead spent a number of moves that depends on the clock.
             chain.main = Stream(np.random.default_rng([chain.seed, draws]))
             chain.draws, chain.beside = draws, True
-            if isinstance(chain.tuned, Learned):  # whose proposal may no longer fit
-                chain.tuned = replace(chain.tuned, walk_share=max(chain.tuned.walk_share, 0.5))
-            if isinstance(chain.tuned, Emulated):  # whose replicas are of the old posterior
-                chain.tuned = chain.tuned.scales
+            chain.tuned = self.move_of(chain).for_new_data(chain.tuned)
         self.place(chain, x)
 
     def advance(
@@ -153,7 +158,7 @@ class Sampler:
         """
         if not tuning and not chain.draws:
             self._end_tuning(chain)
-        if chain.warmup is not None or (tuning and self.move.after_steps(chain.tuned)):
+        if chain.warmup is not None or (tuning and self.move_of(chain).after_steps(chain.tuned)):
             count = count if chain.warmup is None else self._warm_up(chain, chain.warmup, count)
             rows = standing_rows(chain, count)
             drawn = rows["position"]
@@ -166,7 +171,7 @@ class Sampler:
             drawn, rows = self._draw(chain, count, tuning)
         if calls is not None:
             rows["evaluations"], chain.unrecorded_evaluations = np.array([calls()]), 0
-        rows["scaling"] = np.full(len(drawn), self.move.typical_step(chain.tuned))
+        rows["scaling"] = np.full(len(drawn), self.move_of(chain).typical_step(chain.tuned))
         vector = np.zeros(report.LENGTH, np.float32) if chain.report is None else chain.report
         rows[report.FIELD] = np.broadcast_to(vector, (len(drawn), report.LENGTH))
         return drawn, rows | chain.count_rows(rows["evaluations"], tuning)
@@ -184,7 +189,7 @@ class Sampler:
         chain.noise.sd, chain.report = findings.noise_sd, warmup.report(chain.limits).vector()
         walk = cast(RandomWalk, self.move)
         chain.tuned = handover.moves_for(pool, findings, walk, row, rng) or chain.tuned
-        if findings.modes and isinstance(chain.tuned, Scales):
+        if findings.modes and findings.proposal is None:
             chain.tuning.go_on_from(chain.tuned)
 
     def advance_warmup(self, chain: Chain, warmup: Warmup) -> int:
@@ -207,7 +212,7 @@ class Sampler:
         chain.credit += grant
         while chain.credit > 0 and warmup.request is not None:
             chain.credit -= self.advance_warmup(chain, warmup)
-        if warmup.request is None and not warmup.findings.has_proposal:
+        if warmup.request is None and warmup.findings.proposal is None:
             self.take_over(chain, warmup)
             chain.warmup = None  # the remaining draws tune the walk
             return 1
@@ -298,12 +303,12 @@ class Sampler:
             )
         if chain.tuning is not None:
             chain.tuning, chain.stride, chain.lessons = None, 1, []
-            chain.main.batch, chain.log_q = None, self.move.log_q(chain.x, chain.tuned)
+            chain.main.batch, chain.log_q = None, self.move_of(chain).log_q(chain.x, chain.tuned)
 
     def _refill_main(self, chain: Chain) -> None:
         stream = chain.main
         if chain.tuning is None:
-            self._refill(chain, stream, self.move.draw)
+            self._refill(chain, stream, self.move_of(chain).draw)
         else:
             stream.batch, chain.stride = chain.tuning.next_batch(
                 self.move, stream.rng, chain.limits
@@ -311,7 +316,7 @@ class Sampler:
             stream.used = 0
 
     def _refill(self, chain: Chain, stream: Stream, draw: Callable[..., Any]) -> None:
-        count = self.move.batch_size(chain.tuned)
+        count = self.move_of(chain).batch_size(chain.tuned)
         stream.batch, stream.used = draw(stream.rng, count, chain.tuned, chain.limits), 0
 
     def _learn(self, chain: Chain, path: Path) -> None:
@@ -344,10 +349,10 @@ class Sampler:
             self._announce(chain, moves)
         path = Path.empty(count, self.block.size)
         path.point[0], path.logp[0], path.log_q[0] = chain.x, chain.logp, chain.log_q
-        learned = self.move.after_steps(chain.tuned) or _NO_PROPOSAL
+        learned = self.move_of(chain).after_steps(chain.tuned) or _NO_PROPOSAL
         end = self._run("walk", chain, chain.main, moves, learned, path)
         taken = np.flatnonzero(path.accepted & (moves.kind != MoveKind.STEP))
-        self.move.left_behind(chain.tuned, chain.main.used + taken, path.point[path.source[taken]])
+        self.move_of(chain).left_behind(chain.tuned, chain.main.used + taken, path.point[path.source[taken]])
         if end and not chain.moved.all():
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
@@ -366,10 +371,10 @@ class Sampler:
             ahead = ahead.part(slice(0))
         while done < count:
             if not stream.left:
-                self._refill(chain, stream, self.move.draw_for_xi)
+                self._refill(chain, stream, self.move_of(chain).draw_for_xi)
             extra = stream.ahead(stream.left).moves
             done, used = self._run("weigh", chain, stream, extra, ahead, path, out, *settings, done)
             stream.used += int(used)
             if done < count and stream.left:  # there was nothing left to borrow
-                self.move.complete(stream.rng, stream.ahead(COMPLETED_AT_ONCE), chain.tuned)
+                self.move_of(chain).complete(stream.rng, stream.ahead(COMPLETED_AT_ONCE), chain.tuned)
         return out

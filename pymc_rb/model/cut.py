@@ -27,7 +27,10 @@ from pymc_rb.model.block import Block
 from pymc_rb.model.faults import InvalidParameter, conditions_in
 from pymc_rb.model.graphs import compile_for, merged, of_flat_vector, substituted, total_of
 from pymc_rb.model.twins import TwinInGraph, first_twins
+from pymc_rb.numerics.interpreted import interpreted
 from pymc_rb.numerics.pytensor_function import Compiled, on_black_box
+
+MOST_COMPILED_BOXES = 16  # the time to compile grows faster than their number
 
 CallBoxes = Callable[[list[Box], list[Arrays]], list[Arrays]]
 """From the boxes of a stage and the inputs of each, to the outputs of each."""
@@ -50,17 +53,17 @@ class ByProducts(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """Boxes that can be called side by side, a function for their inputs, and each one's part."""
+    """Boxes that can be called side by side, and the outputs that are known before they are."""
 
     boxes: list[Box]
-    inputs: Compiled
-    parts: list[slice]
+    known: list[Any]
 
 
 class Cut:
     """The compiled parts. `others` holds the values of other steps' variables.
 
-    `logp` and `box_inputs` are graphs of `x` and of `box_outputs`, which stand in for the calls.
+    `free_logp`, `paid_logp` and `box_inputs` are graphs of `x` and of `box_outputs`, which stand in
+    for the calls. The first is the part of the log density that depends on no box.
     """
 
     def __init__(self, block: Block, terms: list[Any], compile_kwargs: dict[str, Any]) -> None:
@@ -78,15 +81,19 @@ class Cut:
         self.stages = [self._add_stage(nodes, varying) for nodes in stages]
         paid = [term for term in terms if not self._stand_ins.keys().isdisjoint(ancestors([term]))]
         free = [term for term in terms if term not in paid]
-        (paid_total,) = substituted([total_of(paid)], self._stand_ins)
-        self.logp = total_of(free) + paid_total
+        self.free_logp = total_of(free)
+        (self.paid_logp,) = substituted([total_of(paid)], self._stand_ins)
         self._conditions = [
             condition
             for condition in conditions_in(block.model, substituted(terms, self._stand_ins))
             if not set(self._stand_ins.values()).isdisjoint(ancestors([condition.holds]))
         ]
-        self._free = self._compile([total_of(free)], [])
-        self._rest = self._compile([paid_total], list(self._stand_ins.values())) if paid else None
+        self._is_interpreted = len(self.boxes) > MOST_COMPILED_BOXES
+        self._input_functions: dict[Box, Compiled] = {}  # by the first box of their stage
+
+    def interpret(self) -> None:
+        """Compile nothing from now on, as there will be few calls."""
+        self._is_interpreted = True
 
     def free_terms(self, x: np.ndarray) -> float:
         """Return the part of the log density that depends on no box."""
@@ -94,8 +101,12 @@ class Cut:
 
     def inputs(self, stage: Stage, x: np.ndarray, outputs: Arrays) -> list[Arrays]:
         """Return those of each box of a stage."""
-        values = self._run(stage.inputs, x, outputs)
-        return [values[own] for own in stage.parts]
+        graphs = [self.box_inputs[box.number] for box in stage.boxes]
+        if (first := stage.boxes[0]) not in self._input_functions:
+            flat = [graph for own in graphs for graph in own]
+            self._input_functions[first] = self._compile(flat, stage.known)
+        values = iter(self._run(self._input_functions[first], x, outputs))
+        return [[next(values) for _ in own] for own in graphs]
 
     def outputs(self, x: np.ndarray, call: CallBoxes) -> list[np.ndarray]:
         """Return those of all boxes, with their calls made by `call`."""
@@ -122,7 +133,7 @@ class Cut:
 
     def paid_terms(self, x: np.ndarray, outputs: Arrays) -> float:
         """Return the rest of the log density, given the outputs of all boxes."""
-        return 0.0 if self._rest is None else float(self._run(self._rest, x, outputs)[0])
+        return float(self._run(self._rest, x, outputs)[0])
 
     def given_outputs(self, graphs: list[Any]) -> ByProducts:
         """Compile other graphs of the model. A call that the density does not make stays inside."""
@@ -182,6 +193,14 @@ class Cut:
                 self._longest[box.number, index] = output.shape
 
     @cached_property
+    def _free(self) -> Compiled:
+        return self._compile([self.free_logp], [])
+
+    @cached_property
+    def _rest(self) -> Compiled:
+        return self._compile([self.paid_logp], list(self._stand_ins.values()))
+
+    @cached_property
     def _validity(self) -> Compiled:
         inputs = [self.x, *self.block.others, *self._stand_ins.values()]
         graphs = [condition.holds for condition in self._conditions]
@@ -212,19 +231,22 @@ class Cut:
             number, bound = len(self.boxes) + len(boxes), Bound(node.op.function, {})
             boxes.append(Box(number, node.op, bound, twin))
         graphs = substituted([variable for own in inputs for variable in own], self._stand_ins)
-        function = self._compile(graphs, list(self._stand_ins.values()))
+        known = list(self._stand_ins.values())
         self._stand_ins |= {output: output.type() for node in nodes for output in node.outputs}
         self.boxes += boxes
         edges = np.cumsum([0, *map(len, inputs)]).tolist()
         parts = list(map(slice, edges[:-1], edges[1:]))
         self.box_inputs += [graphs[own] for own in parts]
         self.box_outputs += [[self._stand_ins[output] for output in node.outputs] for node in nodes]
-        return Stage(boxes, function, parts)
+        return Stage(boxes, known)
 
     def _compile(self, graphs: list[Any], stand_ins: list[Any]) -> Compiled:
         inputs = [self.x, *self.block.others, *stand_ins]
+        options = self.compile_kwargs
+        if self._is_interpreted and options.get("mode") is None:
+            options = options | {"mode": interpreted()}
         with on_black_box("ignore"):
-            return compile_for(self.block.model, inputs, graphs, **self.compile_kwargs)
+            return compile_for(self.block.model, inputs, graphs, **options)
 
 
 def _stages_of(terms: list[Any], variables: list[Any]) -> tuple[list[list[Any]], set[Any]]:

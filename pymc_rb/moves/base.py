@@ -145,6 +145,14 @@ class Move(Generic[DrawnT]):
         """Return the `LearnedProposal` whose density is needed wherever a step leads, if any."""
         return None
 
+    def for_new_data(self, tuned: Any) -> Any:
+        """Return what a chain should go on with, after the model's data have changed."""
+        return tuned
+
+    def tries(self, y: np.ndarray, tuned: Any) -> np.ndarray:
+        """Return whether each proposed row would be evaluated, and not rejected unseen."""
+        return np.full(len(y), self.compiles)  # a proposal of the user's may itself refuse
+
     def check_start(self, x: np.ndarray, density: Callable[[np.ndarray], float]) -> None:
         """Refuse to run if the move visibly cannot sample the density from x."""
 

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_rb.approximation.emulated_density import EmulatedDensity
+from pymc_rb.approximation.emulated_density import EmulatedDensity, Part, whole_boxes
 from pymc_rb.approximation.emulator import Emulator
 from pymc_rb.model.block import Limits
 from pymc_rb.model.remainder import Remainders
 from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch
-from pymc_rb.moves.learned import LOG_ZERO, LearnedMove
+from pymc_rb.moves.learned import LOG_ZERO, ProposalAndWalk
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.replicas import Metrics, Replicas
-from pymc_rb.moves.scales import Scales
+from pymc_rb.moves.scales import Scales, scales_for
 from pymc_rb.numerics.blas import one_thread
 from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.stored.record import MoveKind
@@ -43,6 +43,7 @@ class EmulatedProposal(NamedTuple):
     metrics: Metrics
     transitions: int  # after which a replica has forgotten where it was
     log_mass: float
+    parts: list[Part] | None = None  # that the emulators are of, unless those are whole boxes
 
 
 @dataclass
@@ -56,6 +57,20 @@ class Emulated(DataClassState):
     walk_share: float
 
 
+def emulated_for(
+    proposal: EmulatedProposal,
+    draws: np.ndarray,
+    walk: RandomWalk,
+    walk_share: float,
+    rng: np.random.Generator,
+) -> Emulated:
+    """Return one chain's state, with replicas from among some draws of the emulated posterior."""
+    scales = scales_for(proposal.metrics.root[proposal.metrics.log_weight.argmax()], walk.joint)
+    replicas = rng.choice(draws, REPLICAS + SPARE_REPLICAS, replace=False)
+    # An emulator is right further out than a fitted density is, so the walk is needed less.
+    return Emulated(proposal, replicas[:REPLICAS], replicas[REPLICAS:], scales, walk_share / 2)
+
+
 class _DensityAfterSteps(NamedTuple):
     """What the kernel needs of a proposal, as a `LearnedProposal` has it."""
 
@@ -63,81 +78,62 @@ class _DensityAfterSteps(NamedTuple):
     log_q: Callable[[np.ndarray], float]
 
 
-class EmulatedMove(LearnedMove):
-    """A `LearnedMove`, unless a chain's `tuned` is `Emulated`."""
+class EmulatedMove(ProposalAndWalk):
+    """The move of a chain whose `tuned` is `Emulated`."""
 
     def __init__(self, walk: RandomWalk, remainders: Remainders) -> None:
-        super().__init__(
-            walk.block, np.ones(walk.block.size, bool), walk.scales, None, walk.interval
-        )
+        super().__init__(walk)
         self._remainders = remainders
 
-    def draw(self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits) -> Batch:
+    def draw(self, rng: np.random.Generator, count: int, tuned: Emulated, limits: Limits) -> Batch:
         """Return `count` moves. Move i proposes replica i, unless it is a step of the walk."""
-        if not isinstance(tuned, Emulated):
-            return super().draw(rng, count, tuned, limits)
         batch = self.draw_for_xi(rng, count, tuned, limits)
         tuned.replicas = self._propose(rng, batch, tuned.proposal, tuned.replicas)
         return batch
 
-    def draw_for_xi(
-        self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits
-    ) -> Batch:
-        """Return the walk's steps, with the other moves among them UNDRAWN."""
-        batch = super().draw_for_xi(rng, count, tuned, limits)
-        if isinstance(tuned, Emulated):
-            batch.moves.kind[rng.random(count) >= tuned.walk_share] = UNDRAWN
-        return batch
-
-    def complete(self, rng: np.random.Generator, batch: Batch, tuned: Any) -> None:
+    def complete(self, rng: np.random.Generator, batch: Batch, tuned: Emulated) -> None:
         """Draw xi's further proposals from the spare replicas, which no chain ever swaps with."""
-        if not isinstance(tuned, Emulated):
-            return super().complete(rng, batch, tuned)
         tuned.spare_replicas = self._propose(rng, batch, tuned.proposal, tuned.spare_replicas)
 
-    def left_behind(self, tuned: Any, moves: np.ndarray, x: np.ndarray) -> None:
+    def left_behind(self, tuned: Emulated, moves: np.ndarray, x: np.ndarray) -> None:
         """Finish each swap, by giving the replica the point that the chain has left."""
-        if isinstance(tuned, Emulated):
-            tuned.replicas[moves] = x
+        tuned.replicas[moves] = x
 
-    def batch_size(self, tuned: Any) -> int:
+    def batch_size(self, tuned: Emulated) -> int:
         """Return how many moves to draw at a time."""
-        return len(tuned.replicas) if isinstance(tuned, Emulated) else super().batch_size(tuned)
+        return len(tuned.replicas)
 
-    def log_q(self, x: np.ndarray, tuned: Any) -> float:
+    def log_q(self, x: np.ndarray, tuned: Emulated) -> float:
         """Return the emulated posterior's log density at x."""
-        if not isinstance(tuned, Emulated):
-            return super().log_q(x, tuned)
         with one_thread():
-            (logp,) = rounded_logp(self._density(tuned.proposal)(x[None])[0])
+            (logp,) = rounded_logp(self.density(tuned.proposal)(x[None])[0])
         return float(logp - tuned.proposal.log_mass) if logp > -np.inf else LOG_ZERO
 
-    def after_steps(self, tuned: Any) -> Any:
+    def after_steps(self, tuned: Emulated) -> Any:
         """Return the proposal, whose density is needed wherever a step leads."""
-        if not isinstance(tuned, Emulated):
-            return super().after_steps(tuned)
         return _DensityAfterSteps(np.zeros(1), lambda x: self.log_q(x, tuned))
 
-    def scales_of(self, tuned: Any) -> Scales:
-        """Return the walk's part."""
-        return tuned.scales if isinstance(tuned, Emulated) else super().scales_of(tuned)
+    def for_new_data(self, tuned: Emulated) -> Scales:
+        """Go on as a walk, since the replicas are of the old posterior."""
+        return tuned.scales
 
-    def _density(self, proposal: EmulatedProposal) -> EmulatedDensity:
+    def density(self, proposal: EmulatedProposal) -> EmulatedDensity:
+        """Return the emulated posterior."""
         remainder = self._remainders.for_outputs(proposal.shapes, proposal.example)
-        return EmulatedDensity(remainder, proposal.emulators)
+        return EmulatedDensity(remainder, proposal.parts or whole_boxes(remainder), proposal.emulators)
 
     def _propose(
         self, rng: np.random.Generator, batch: Batch, proposal: EmulatedProposal, x: np.ndarray
     ) -> np.ndarray:
         """Move replicas on from x, fill UNDRAWN moves with them, and return where they are."""
         with one_thread(), np.errstate(all="ignore"):
-            replicas = Replicas(self._density(proposal), x)
+            replicas = Replicas(self.density(proposal), x, proposal.metrics)
             for _ in range(proposal.transitions):
-                replicas.advance(proposal.metrics, rng)
+                replicas.advance(rng)
         moves = batch.moves
         rows = np.flatnonzero(moves.kind[: len(x)] == UNDRAWN)
         moves.step[rows], moves.kind[rows] = replicas.x[rows], MoveKind.EMULATED
         moves.log_q[rows] = np.fmax(replicas.logp[rows] - proposal.log_mass, LOG_ZERO)
         moves.logp[rows[replicas.logp[rows] == -np.inf]] = IMPLAUSIBLE
-        batch.noise[rows], batch.target[rows] = np.nan, replicas.mode[rows]
+        batch.noise[rows], batch.target[rows] = np.nan, proposal.metrics.mode[replicas.which[rows]]
         return replicas.x

@@ -10,7 +10,7 @@ from pymc_rb.model.families import family
 from pymc_rb.moves.base import Move
 from pymc_rb.moves.custom import Custom
 from pymc_rb.moves.independent import Independent
-from pymc_rb.moves.learned import LearnedMove
+from pymc_rb.moves.walk_tuning import TunedWalk
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales
@@ -77,7 +77,7 @@ def _random_walk(
         scales = Scales(scaling[:, None] * root, scaling * np.linalg.norm(root, axis=1))
     else:
         scales = Scales(np.diag((scaling * S)[joint]), scaling * S)
-    return LearnedMove(block, joint, scales, noise, interval)
+    return TunedWalk(block, joint, scales, noise, interval)
 
 
 class _StandardNoise:

@@ -4,17 +4,17 @@ Which kind a move is does not depend on the state, so the two make one Metropoli
 kernel. Each move is accepted by its own kind's ratio.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_rb.approximation.triangular import Maps, log_densities
 from pymc_rb.model.block import Limits
-from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch
-from pymc_rb.moves.scales import Scales
-from pymc_rb.moves.walk_tuning import TunedWalk
+from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch, Move
+from pymc_rb.moves.scales import Scales, scales_for
+from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.numerics.angles import turned
 from pymc_rb.numerics.compiling import inlined
 from pymc_rb.stored.record import MoveKind
@@ -69,50 +69,68 @@ class Learned(DataClassState):
     walk_share: float
 
 
-class LearnedMove(TunedWalk):
-    """A random walk, until a chain's `tuned` is `Learned`."""
+def learned_for(
+    proposal: LearnedProposal, walk: RandomWalk, walk_share: float, _rng: np.random.Generator
+) -> Learned:
+    """Return one chain's state. The walk's steps follow the heaviest map."""
+    root = proposal.maps.root[proposal.maps.log_weight.argmax()]
+    return Learned(proposal, scales_for(root, walk.joint), walk_share)
 
-    def draw(
-        self, rng: np.random.Generator, count: int, tuned: Learned | Scales, limits: Limits
+
+class ProposalAndWalk(Move[Batch]):
+    """What the moves from warm-up share. Their `tuned` has `scales` and a `walk_share`."""
+
+    def __init__(self, walk: RandomWalk) -> None:
+        self.block, self._walk = walk.block, walk
+
+    def draw_for_xi(
+        self, rng: np.random.Generator, count: int, tuned: Any, limits: Limits
     ) -> Batch:
+        """Return the walk's steps, with the independent moves among them UNDRAWN."""
+        batch = self._walk.draw(rng, count, tuned.scales, limits)
+        batch.moves.kind[rng.random(count) >= tuned.walk_share] = UNDRAWN
+        return batch
+
+    def typical_step(self, tuned: Any) -> float:
+        """Return the walk's."""
+        return self._walk.typical_step(tuned.scales)
+
+
+class LearnedMove(ProposalAndWalk):
+    """The move of a chain whose `tuned` is `Learned`."""
+
+    def draw(self, rng: np.random.Generator, count: int, tuned: Learned, limits: Limits) -> Batch:
         """Return `count` moves."""
         batch = self.draw_for_xi(rng, count, tuned, limits)
         self.complete(rng, batch, tuned)
         return batch
 
-    def draw_for_xi(
-        self, rng: np.random.Generator, count: int, tuned: Learned | Scales, limits: Limits
-    ) -> Batch:
-        """Return the walk's steps, with the independent moves among them UNDRAWN."""
-        batch = super().draw(rng, count, self.scales_of(tuned), limits)
-        if isinstance(tuned, Learned):
-            batch.moves.kind[rng.random(count) >= tuned.walk_share] = UNDRAWN
-        return batch
-
-    def complete(self, rng: np.random.Generator, batch: Batch, tuned: Learned | Scales) -> None:
+    def complete(self, rng: np.random.Generator, batch: Batch, tuned: Learned) -> None:
         """Draw the independent moves. Each has its mode as its `target`."""
-        if isinstance(tuned, Learned):
-            moves, proposal = batch.moves, tuned.proposal
-            rows = np.flatnonzero(moves.kind == UNDRAWN)
-            points, which = proposal.maps.draw_labelled(rng, len(rows))
-            moves.step[rows], moves.kind[rows] = turned(points, -proposal.turn), MoveKind.LEARNED
-            moves.log_q[rows] = proposal.maps.logpdf(points)
-            moves.logp[rows[~proposal.contains(points)]] = IMPLAUSIBLE
-            batch.noise[rows], batch.target[rows] = np.nan, proposal.mode[which]
+        moves, proposal = batch.moves, tuned.proposal
+        rows = np.flatnonzero(moves.kind == UNDRAWN)
+        points, which = proposal.maps.draw_labelled(rng, len(rows))
+        moves.step[rows], moves.kind[rows] = turned(points, -proposal.turn), MoveKind.LEARNED
+        moves.log_q[rows] = proposal.maps.logpdf(points)
+        moves.logp[rows[~proposal.contains(points)]] = IMPLAUSIBLE
+        batch.noise[rows], batch.target[rows] = np.nan, proposal.mode[which]
 
-    def batch_size(self, tuned: Learned | Scales) -> int:
+    def batch_size(self, tuned: Learned) -> int:
         """Return how many moves to draw at a time."""
-        usual = super().batch_size(tuned)
-        return max(usual, SHORTEST_BATCH) if isinstance(tuned, Learned) else usual
+        return max(super().batch_size(tuned), SHORTEST_BATCH)
 
-    def log_q(self, x: np.ndarray, tuned: Learned | Scales) -> float:
+    def log_q(self, x: np.ndarray, tuned: Learned) -> float:
         """Return the proposal's log density at x."""
-        return tuned.proposal.log_q(x) if isinstance(tuned, Learned) else np.nan
+        return tuned.proposal.log_q(x)
 
-    def after_steps(self, tuned: Learned | Scales) -> LearnedProposal | None:
+    def after_steps(self, tuned: Learned) -> LearnedProposal:
         """Return the proposal, whose density is needed wherever a step leads."""
-        return tuned.proposal if isinstance(tuned, Learned) else None
+        return tuned.proposal
 
-    def scales_of(self, tuned: Learned | Scales) -> Scales:
-        """Return the walk's part."""
-        return tuned.scales if isinstance(tuned, Learned) else tuned
+    def for_new_data(self, tuned: Learned) -> Learned:
+        """Give the walk half of the moves, as the proposal may no longer fit."""
+        return replace(tuned, walk_share=max(tuned.walk_share, 0.5))
+
+    def tries(self, y: np.ndarray, tuned: Learned) -> np.ndarray:
+        """Return whether each point is in range."""
+        return tuned.proposal.contains(turned(y, tuned.proposal.turn))

@@ -66,16 +66,11 @@ class RandomWalk(Move[Batch]):
         """Return the scales that the user gave."""
         return self.scales
 
-    def typical_step(self, tuned: Any) -> float:
+    def typical_step(self, scales: Scales) -> float:
         """Return the root mean square of a joint step's coordinates, or else of an integer's."""
-        scales = self.scales_of(tuned)
         if not len(scales.factor):
             return float(scales.site.mean())
         return float(np.sqrt(np.vdot(scales.factor, scales.factor) / len(scales.factor)))
-
-    def scales_of(self, tuned: Any) -> Scales:
-        """Return the walk's part of `tuned`."""
-        return tuned
 
     def sweep(self, rng: np.random.Generator, scales: Scales, limits: Limits) -> Batch:
         """Return one move per coordinate: along each column of the factor, or in one integer."""

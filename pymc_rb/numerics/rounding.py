@@ -12,3 +12,9 @@ def rounded_logp(logp: np.ndarray) -> np.ndarray:
     """Return log densities without their last bits."""
     unit = np.ldexp(1.0, np.maximum(np.frexp(logp)[1] - SIGNIFICANT_BITS, -FRACTION_BITS))
     return np.rint(logp / unit) * unit
+
+
+def in_single_precision(values: np.ndarray) -> np.ndarray:
+    """Return values with its 24 significant bits, but with no limit on their size."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(fraction.astype(np.float32).astype(np.float64), exponent)

@@ -15,6 +15,9 @@ _WARNINGS = {
     "may be missing, even the main one. Raise tune, or max_calls if you set it.",
     Caveat.LEARNING_CUT: "Warm-up ran out of tune or max_calls while it was learning the proposal, "
     "so the draws may miss a tail. Raise tune, or max_calls if you set it.",
+    Caveat.SLOW_MIXING: "The sampler of the emulated posterior did not mix, as happens in a deep "
+    "funnel or between unlike modes. All chains share its errors, which neither R-hat nor the error "
+    "bars show. Reparametrize, or compare with emulate=False.",
     Caveat.STILL_GROWING: "Warm-up was still finding more of the posterior when it gave up, as "
     "happens along a long, thin ridge. The draws may miss its far end. Reparametrize to "
     "straighten it.",

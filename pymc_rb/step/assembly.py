@@ -16,7 +16,8 @@ from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.prior import ModelPrior
 from pymc_rb.model.remainder import Remainders, obstacle
 from pymc_rb.moves.base import Move
-from pymc_rb.moves.emulated import EmulatedMove
+from pymc_rb.moves.emulated import Emulated, EmulatedMove
+from pymc_rb.moves.learned import Learned, LearnedMove
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.step.earlier_result import earlier_draws
@@ -52,20 +53,17 @@ def pipeline_for(
     return Pipeline(ModelPrior(block, learns), move.scales.site, effort, learns, earlier)
 
 
-def with_emulation(
-    move: Move, pipeline: Pipeline | None, density: Density, emulate: bool
-) -> tuple[Move, Pipeline | None]:
-    """Return those that emulate the boxes if the model allows it, or that say why they do not."""
+def with_emulation(pipeline: Pipeline | None, density: Density, emulate: bool) -> Pipeline | None:
+    """Return one that emulates the boxes if the model allows it, or that says why it does not."""
     if pipeline is None or density.cut is None or not density.boxes:
-        return move, pipeline
+        return pipeline
     why_not = obstacle(density.cut)
     if why_not is None and not (emulate and pipeline.learns):
         why_not = Emulation.TURNED_OFF
     if why_not is not None:
-        return move, replace(pipeline, emulation=why_not)
-    remainders = Remainders(density.cut)
-    pipeline = replace(pipeline, remainders=remainders, emulation=Emulation.UNFINISHED)
-    return EmulatedMove(cast(RandomWalk, move), remainders), pipeline
+        return replace(pipeline, emulation=why_not)
+    density.cut.interpret()
+    return replace(pipeline, remainders=Remainders(density.cut))
 
 
 def warn_of_costs(density: Density, pipeline: Pipeline | None) -> None:
@@ -100,15 +98,13 @@ def sampler_for(
     block, sites = density.block, getattr(move, "sites", ())
     evaluator = Evaluator.of(density)
     if len(sites) < LEAST_ELEMENTS:
-        return Sampler(
-            block,
-            evaluator,
-            move,
-            Columns(block, pipeline is not None),
-            k,
-            control_variate,
-            pipeline,
-        )
+        walk, learnt = cast(RandomWalk, move), dict[type, Move]()
+        if pipeline is not None:
+            learnt[Learned] = LearnedMove(walk)
+        if pipeline is not None and pipeline.remainders is not None:
+            learnt[Emulated] = EmulatedMove(walk, pipeline.remainders)
+        columns = Columns(block, pipeline is not None)
+        return Sampler(block, evaluator, move, columns, k, control_variate, pipeline, learnt_moves=learnt)
     groups = add_elementwise(density)
     sweep = Sweep(cast(RandomWalk, move), [group.coordinates for group in groups])
     if not density.compiles:

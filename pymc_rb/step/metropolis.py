@@ -141,7 +141,7 @@ class RBMetropolis(pm.Metropolis):
         move = move_for(block, proposal, S, proposal_dist, scaling, tune, tune_interval)
         density = Density(block, point, compile_kwargs, reject_on)
         pipeline = pipeline_for(move, proposal_dist, effort, learn_proposal, warm_start)
-        move, pipeline = with_emulation(move, pipeline, density, emulate)
+        pipeline = with_emulation(pipeline, density, emulate)
         warn_of_costs(density, pipeline)
         sampler = sampler_for(density, move, k, bool(control_variate), pipeline)
         sampler.columns.declare(self)

@@ -68,6 +68,8 @@ class Caveat(IntFlag):
     PLATEAU = 2048  # the posterior lies on a constant likelihood, well above the rest
     WENT_BACK = 4096  # chains met what it lacked, and their draws were dropped
     LAST_RETURN = 8192  # as often as they may
+    SHORT_SEARCH = 16384  # `max_calls` shortened one that had seen no sign of many modes
+    SLOW_MIXING = 32768  # of the population on the emulated posterior
 
 
 REASONS = {
@@ -146,6 +148,8 @@ _STAGES = {
 }
 _CAVEATS = {
     Caveat.SEARCH_CUT: "the search was cut short",
+    Caveat.SHORT_SEARCH: "the search was shortened, to leave calls for the draws",
+    Caveat.SLOW_MIXING: "the sampler of the emulated posterior did not mix",
     Caveat.LEARNING_CUT: "learning was cut short",
     Caveat.ENDLESS_MODES: "new modes never stopped turning up",
     Caveat.FLAT: "the likelihood was flat nearly everywhere",
@@ -226,7 +230,9 @@ def _ruled_out(reports: list[Report]) -> str:
     restarts, screened = sum(r.restarts for r in reports), sum(r.screened for r in reports)
     if not screened:
         return "No other mode was looked for."
-    advice = "If you suspect another, search for longer with explore=4."
+    was_cut = any(r.caveats & (Caveat.SEARCH_CUT | Caveat.SHORT_SEARCH) for r in reports)
+    remedy = "allow more calls" if was_cut else "search for longer with explore=4"
+    advice = f"If you suspect another, {remedy}."
     if restarts < LEAST_RESTARTS:
         return f"The search tried {screened:,} draws of the prior, and may miss a mode. {advice}"
     return (

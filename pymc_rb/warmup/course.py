@@ -8,19 +8,21 @@ import numpy as np
 from pymc_rb.model.remainder import Remainders
 from pymc_rb.numerics.angles import turned
 from pymc_rb.stored.report import Caveat, Emulation, Stage
-from pymc_rb.warmup.emulation.stages import Emulating
+from pymc_rb.warmup.emulation.curves import Curves
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
-from pymc_rb.warmup.modes import Mode
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance, SearchRefuted
+from pymc_rb.warmup.loop import Rounds, Surrogate, draws_needed
 from pymc_rb.warmup.plateau import judge_plateau
 from pymc_rb.warmup.pool import Asks, Pool, within
-from pymc_rb.warmup.search import stages
 from pymc_rb.warmup.search.circular import TurnedPrior, rejoin_modes, turn_for, turn_for_modes
 from pymc_rb.warmup.search.clusters import clusters_of, spread_over_cells
+from pymc_rb.warmup.search.stages import Search, measure_noise
 from pymc_rb.warmup.search.warm_start import Earlier, revisit
 from pymc_rb.warmup.space import Prior, Space
 
 SHARE_FOR_SEARCH = 0.6  # of a limit on calls; a proposal is worth more than the rest of a search
+POOR_EMULATOR = 0.2  # an efficiency that fitted maps may well beat
+MANY_MODES, MODE_MATTERS = 4, 0.02  # so many, each of this mass, call for a full search
 
 
 @dataclass(frozen=True)
@@ -46,89 +48,71 @@ class Course:
         self._pipeline, self._rng = pipeline, np.random.default_rng(seed)
         self.pool, self.findings = Pool(len(x)), Findings()
         self.pool.add(x[None], np.array([logp]))
-        self._learning: AdaptiveImportance | None = None
+        self.surrogate: Surrogate | None = None  # the one that is being learnt, or was kept
+        self.rounds: Rounds | None = None
+        self._most_calls = pipeline.most_calls
         earlier, circular = pipeline.earlier, pipeline.prior.circular
         self._turn(np.zeros(len(x)) if earlier is None else turn_for(earlier.x, circular))
-        self._emulating: Emulating | None = None
-        self._has_searched_in_full, self._most_calls = False, np.inf
-        self.findings.emulation = pipeline.emulation
-        if pipeline.remainders is not None:
-            self._emulating = Emulating(*self._shared, pipeline.remainders)
-            self.pool.keeps_outputs = True
 
     def begin(self) -> Asks[None]:
         """Search and learn."""
-        yield from self._within(self._pipeline.most_calls, self._find(), self._learn())
+        yield from self._search_within(SHARE_FOR_SEARCH, self._find())
+        yield from self._learn_within_limit(self._learn())
 
     def go_back(self, x: np.ndarray, calls: float) -> Asks[None]:
         """Take in draws at which chains met what warm-up lacked, for so many calls at most."""
         pool, findings = self.pool, self.findings
         findings.caveats |= Caveat.WENT_BACK
-        pool.stage = Stage.LEARNING
-        if self._emulating is not None:
-            yield from self._within(calls, self._emulating.take_in(x), self._learn(), pool.count)
-            return
-        if findings.emulation == Emulation.LEARNT_FROM:  # from here on, real calls are learnt from
-            findings.emulation = Emulation.POOR_MIXING
-            findings.forget_proposal()
+        pool.stage, known = Stage.LEARNING, findings.modes_and_arms()
         yield turned(x, pool.turn)
-        rows = np.arange(pool.count - len(x), pool.count)
-        finding = stages.search_from(*self._shared, self._pipeline.effort, rows)
-        learning = self._learn_again(findings.modes_and_arms(), rows)
-        yield from self._within(calls, finding, learning, pool.count)
+        rows, self._most_calls = np.arange(pool.count - len(x), pool.count), pool.count + calls
+        yield from self._search_within(SHARE_FOR_SEARCH, self._search.from_rows(rows))
+        if self.surrogate is not self._curves and findings.modes_and_arms() != known:
+            self._forget_maps()  # each belongs to one of the old modes
+        yield from self._learn_within_limit(self._learn(rows))
 
-    def _within(
-        self, calls: float, finding: Asks[None], learning: Asks[None], before: int = 0
-    ) -> Asks[None]:
+    def _search_within(self, share: float, search: Asks[None]) -> Asks[None]:
+        """Run a search on a share of the calls that are left. Until it ends, it counts as cut."""
         pool, findings = self.pool, self.findings
-        self._most_calls = before + calls
         was_cut = findings.caveats & Caveat.SEARCH_CUT
         findings.caveats |= Caveat.SEARCH_CUT
-        if (yield from within(before + SHARE_FOR_SEARCH * calls, pool, finding)) and not was_cut:
+        has_ended = yield from within(pool.count + share * (self._most_calls - pool.count), pool, search)
+        if not has_ended and self._search.is_brief:  # it has seen no sign of many modes
+            findings.caveats |= Caveat.SHORT_SEARCH
+        if (has_ended or self._search.is_brief) and not was_cut:
             findings.caveats &= ~Caveat.SEARCH_CUT
-        findings.caveats |= Caveat.LEARNING_CUT
-        if (yield from within(before + calls, pool, learning)):
-            findings.caveats &= ~Caveat.LEARNING_CUT
-        judge_plateau(pool, self._pipeline.prior, findings)
+
+    def _learn_within_limit(self, learning: Asks[None]) -> Asks[None]:
+        findings = self.findings
+        findings.caveats &= ~(Caveat.UNSETTLED | Caveat.STILL_GROWING | Caveat.NO_PROPOSAL | Caveat.LEARNING_CUT)
+        if not (yield from within(self._most_calls, self.pool, learning)):
+            findings.caveats |= Caveat.LEARNING_CUT
+        judge_plateau(self.pool, self._pipeline.prior, findings)
 
     def _turn(self, by: np.ndarray) -> None:
+        pipeline = self._pipeline
         self.pool.turn_by(by)
-        prior = cast(Prior, TurnedPrior(self._pipeline.prior, self.pool.turn))
-        self._space = Space.of(prior, self._rng, self.pool.x[0].copy(), self._pipeline.step)
+        prior = cast(Prior, TurnedPrior(pipeline.prior, self.pool.turn))
+        self._space = Space.of(prior, self._rng, self.pool.x[0].copy(), pipeline.step)
+        self._curves = pipeline.remainders and Curves(*self._shared, pipeline.remainders)
+        self._search = Search(*self._shared, pipeline.effort, self._curves)
 
     @property
     def _shared(self) -> tuple[Pool, Space, Findings, np.random.Generator]:
         return self.pool, self._space, self.findings, self._rng
 
     def _find(self) -> Asks[None]:
-        pipeline, pool = self._pipeline, self.pool
+        pipeline, pool, earlier = self._pipeline, self.pool, self._pipeline.earlier
         if pipeline.other_starts is not None:
             yield turned(pipeline.other_starts, pool.turn)
-        self._given = np.arange(pool.count)
-        if self._emulating is None:
-            return (yield from self._search_in_full())
-        if (earlier := pipeline.earlier) is not None and len(earlier.x):
+        given = np.arange(pool.count)
+        if earlier is not None and self._curves is None:
+            return (yield from self._find_again(earlier, given))
+        if earlier is not None and len(earlier.x):
             yield earlier.x[[cluster[0] for cluster in clusters_of(earlier.x, pipeline.prior)]]
-        # With no search, the given start must not lead away from an earlier result's modes.
-        first = len(self._given) if pool.count > len(self._given) and not pipeline.effort else 0
-        if (yield from self._emulating.search(np.arange(first, pool.count), pipeline.effort)):
-            return
-        if self.findings.emulation == Emulation.UNFINISHED:
-            self.findings.emulation = Emulation.RUGGED  # unless the full search finds few modes
-        yield from self._search_in_full()
-        pool.keeps_outputs = True
-        yield from self._emulating.take_modes(self.findings.modes)
-
-    def _search_in_full(self) -> Asks[None]:
-        """Search with no emulator, from the given starts and from any modes so far."""
-        pipeline, pool, findings = self._pipeline, self.pool, self.findings
-        given = np.append(self._given, [pool.row_of(mode.x) for mode in findings.modes]).astype(int)
-        findings.forget_modes()
-        pool.keeps_outputs, self._has_searched_in_full = False, True
-        if pipeline.earlier is None:
-            yield from stages.search(*self._shared, pipeline.effort, given)
-        else:
-            yield from self._find_again(pipeline.earlier, given)
+            # With no search, the given start must not lead away from an earlier result's modes.
+            given = np.arange(0 if pipeline.effort else len(given), pool.count)
+        yield from self._search.run(given, SHARE_FOR_SEARCH * pipeline.most_calls)
 
     def _find_again(self, earlier: Earlier, given: np.ndarray) -> Asks[None]:
         """Keep an earlier result's modes if they still fit, and the search finds no other."""
@@ -139,60 +123,73 @@ class Course:
         if self._pipeline.effort or not still_fit:
             tops = np.array([np.asarray(mode.particles)[0] for mode in old.modes], int)
             findings.forget_modes()
-            yield from stages.search(*self._shared, self._pipeline.effort, np.append(given, tops))
+            yield from self._search.run(np.append(given, tops))
             still_fit &= all(
                 any(known.is_near(mode.x) for known in old.modes)
                 for mode in findings.modes_and_arms()
             )
         if still_fit:
             findings.forget_modes()
-            findings.modes, findings.starts = old.modes, old.starts
-            findings.predicted = old.predicted
-            yield from stages.measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
+            findings.modes, findings.predicted = old.modes, old.predicted
+            yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
         findings.caveats |= Caveat.WARM_START if still_fit else Caveat.MOVED
-
-    def _learn_again(self, known: list[Mode], missed: np.ndarray) -> Asks[None]:
-        """Go on learning; or begin afresh, if the modes are no longer the `known` ones."""
-        if self.findings.modes_and_arms() != known:
-            self.findings.forget_proposal()
-            self.findings.caveats &= ~Caveat.WARM_START
-            self._learning = None
-        yield from self._learn(missed)
-
-    def _emulate(self, emulating: Emulating) -> Asks[bool]:
-        """Return whether emulation works. If not, get ready to go on without it."""
-        pool, findings = self.pool, self.findings
-        if findings.emulation in (Emulation.UNFINISHED, Emulation.USED):
-            findings.forget_proposal()
-            yield from emulating.refine(self._pipeline.ess, self._most_calls)
-        if findings.emulation == Emulation.USED:
-            return True
-        self._emulating, pool.keeps_outputs = None, False
-        if findings.emulation == Emulation.LEARNT_FROM:
-            return True
-        if not self._has_searched_in_full:
-            findings.caveats |= Caveat.SEARCH_CUT
-            yield from self._search_in_full()
-            findings.caveats &= ~Caveat.SEARCH_CUT
-        return False
 
     def _learn(self, missed: np.ndarray | None = None) -> Asks[None]:
         """Learn a proposal. `missed` are the rows that the one so far lacks."""
         pipeline, findings = self._pipeline, self.findings
-        if self._emulating is not None and (yield from self._emulate(self._emulating)):
-            return
-        if self._learning is None and not findings.caveats & Caveat.WARM_START:
+        if self.surrogate is None and not findings.caveats & Caveat.WARM_START:
             if (by := turn_for_modes(findings, pipeline.prior.circular, self._rng)).any():
                 self._turn(by)
                 yield from rejoin_modes(*self._shared, by)
-            yield from stages.measure_modes(self.pool, self._space, findings)
+            yield from self._search.measure_modes()
         if not (pipeline.learns and findings.modes) or findings.caveats & Caveat.ENDLESS_MODES:
             return
-        self._learning = self._learning or AdaptiveImportance(*self._shared, pipeline.ess)
-        findings.caveats &= ~Caveat.NO_PROPOSAL
-        if (yield from self._learning.learn(missed)):
-            self._learning = None
-            yield from stages.search_again(*self._shared, pipeline.effort)
-            yield from self._learn()
-        elif findings.proposal is None:
+        if self.surrogate is None:
+            self.surrogate = self._maps() if findings.reason else self._curves or self._maps()
+        try:
+            yield from self._run_rounds(self.surrogate, missed)
+            if self.surrogate is self._curves:
+                yield from self._go_beyond_emulators()
+        except SearchRefuted:
+            self._forget_maps()
+            yield from self._search_within(1.0, self._search.again())
+            return (yield from self._learn())
+        if findings.proposal is None:
             findings.caveats |= Caveat.NO_PROPOSAL
+
+    def _run_rounds(self, surrogate: Surrogate, missed: np.ndarray | None = None) -> Asks[None]:
+        """Run the loop on the surrogate that is in use, whose old proposal is no rival."""
+        if missed is not None:
+            self.pool.stage = Stage.LEARNING
+            yield from surrogate.take_in(missed)
+        self.findings.proposal = surrogate.proposal
+        self.rounds = Rounds(self.pool, self.findings, self._pipeline.ess, self._most_calls)
+        yield from self.rounds.run(surrogate)
+
+    def _go_beyond_emulators(self) -> Asks[None]:
+        """Search on if they show many modes, and try fitted maps if they fit poorly."""
+        pool, findings, ess = self.pool, self.findings, self._pipeline.ess
+        assert self._curves is not None
+        if findings.proposal is not None and self._search.is_brief:
+            if np.sum(findings.proposal.masses > MODE_MATTERS) >= MANY_MODES:
+                yield from self._search_within(SHARE_FOR_SEARCH, self._search.in_full())
+                yield from self._run_rounds(self._curves)
+        efficiency = 0.0 if findings.proposal is None else findings.proposal.efficiency
+        if efficiency < POOR_EMULATOR:
+            # Maps are not worth more calls than all the draws would take with the emulators.
+            most_calls = min(pool.count + draws_needed(ess, efficiency), self._most_calls)
+            maps, self.rounds = self._maps(), Rounds(pool, findings, ess, most_calls)
+            yield from self.rounds.run(maps, findings.proposal)
+            if findings.proposal is maps.proposal:
+                self.surrogate = maps
+
+    def _maps(self) -> AdaptiveImportance:
+        draws = self.findings.population
+        if draws is None and self._curves is not None:
+            draws = self._curves.draws()
+        return AdaptiveImportance(*self._shared, self._pipeline.ess, draws)
+
+    def _forget_maps(self) -> None:
+        self.findings.forget_proposal()
+        self.findings.caveats &= ~Caveat.WARM_START
+        self.surrogate = None

@@ -1,13 +1,14 @@
 """What warm-up has learnt so far. It is usable at any time, as tuning may end at any time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from pymc_rb.model.noise import ROUGH_NOISE
-from pymc_rb.moves.emulated import EmulatedProposal
-from pymc_rb.moves.learned import LearnedProposal
+from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.stored.report import Caveat, Emulation, Reason
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.space import Space
@@ -15,9 +16,21 @@ from pymc_rb.warmup.space import Space
 LEAST_LOG_ARM, MOST_ARMS = -6.0, 3  # of its mass beside the heaviest mode's; each costs a map
 
 
+class Proposal(NamedTuple):
+    """What a surrogate has to offer. `for_chain` takes the walk and its share of the moves."""
+
+    efficiency: float  # the share of its draws that are effective
+    masses: np.ndarray  # of its modes
+    starts: tuple[np.ndarray, np.ndarray]  # rows of the pool, and their log weights
+    for_chain: Callable[[RandomWalk, float, np.random.Generator], Any]
+    emulation: Emulation = Emulation.POOR_FIT  # for the report, if the model has curves
+    caveats: Caveat = Caveat.NONE
+    log_mass_error: float = 0.0  # that of an emulated density's integral
+
+
 @dataclass
 class Findings:
-    """The modes and, later, the proposal with the modes' masses and points to start from."""
+    """The modes and, later, the best proposal."""
 
     caveats: Caveat = Caveat.NONE
     reason: Reason = Reason.NONE
@@ -26,16 +39,10 @@ class Findings:
     screened: int = 0
     modes: list[Mode] = field(default_factory=list)
     minor_optima: list[Mode] = field(default_factory=list)  # optima with no valley to a higher one
-    masses: np.ndarray | None = None  # of the modes, once they are better known than by Laplace
+    masses: np.ndarray | None = None  # of the modes, if they are better known than by Laplace
     population: np.ndarray | None = None  # the rows of the pool that a tempered one ended on
     predicted: np.ndarray | None = None  # rows of an earlier draw and its likely log density
-    proposal: LearnedProposal | None = None
-    emulation: Emulation = Emulation.NO_BOXES
-    emulated: EmulatedProposal | None = None  # in place of `proposal`
-    bank: np.ndarray | None = None  # draws of the emulated posterior, for replicas to start from
-    log_mass_error: float = 0.0  # that of the emulated density's integral
-    efficiency: float = 0.0  # the proposal's
-    starts: tuple[np.ndarray, np.ndarray] | None = None  # rows of the pool, and their log weights
+    proposal: Proposal | None = None
 
     @property
     def mode_masses(self) -> np.ndarray:
@@ -43,11 +50,6 @@ class Findings:
         if self.masses is not None or not self.modes:
             return np.zeros(0) if self.masses is None else self.masses
         return softmax(np.array([mode.log_mass for mode in self.modes]))
-
-    @property
-    def has_proposal(self) -> bool:
-        """Whether chains will have more than a random walk."""
-        return self.proposal is not None or self.emulated is not None
 
     def has_slopes(self, space: Space) -> bool:
         """Return whether differences of the density give a gradient: no integers, little noise."""
@@ -60,8 +62,7 @@ class Findings:
 
     def forget_proposal(self) -> None:
         """Drop what was learnt of the modes."""
-        self.masses = self.predicted = self.proposal = self.emulated = self.starts = None
-        self.efficiency = self.log_mass_error = 0.0
+        self.masses = self.predicted = self.proposal = None
 
     def modes_and_arms(self) -> list[Mode]:
         """Return the optima that each get a map."""
@@ -77,9 +78,3 @@ class Findings:
         found = found[:MOST_ARMS]
         shares = np.exp([min(mode.log_mass - top.log_mass, 0.0) for mode in found])
         return found, shares * self.mode_masses.max()
-
-    @property
-    def walk_root(self) -> np.ndarray:
-        """The root of the covariance that the walk's steps follow: the heaviest map's."""
-        assert self.proposal is not None
-        return self.proposal.maps.root[self.proposal.maps.log_weight.argmax()]

@@ -1,5 +1,6 @@
 """A mode as a Gaussian approximation, and telling modes apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ WAYPOINTS = np.array([0.25, 0.5, 0.75])  # a valley need not lie halfway
 VALLEY = 2.0  # a dip in the log density that a walk crosses freely
 
 Start = tuple[np.ndarray, float]  # a point to ascend from, and its log density
+GiveUp = Callable[[np.ndarray, float], Asks[bool]]  # hears of each such point along an ascent
 
 
 @dataclass(eq=False)

@@ -13,7 +13,7 @@ from pymc_rb.model.block import Limits
 from pymc_rb.numerics.angles import turned
 from pymc_rb.numerics.blas import one_thread
 from pymc_rb.numerics.rounding import rounded_logp
-from pymc_rb.stored.report import Caveat, Emulation, Report, Stage
+from pymc_rb.stored.report import Caveat, Emulation, Reason, Report, Stage
 from pymc_rb.warmup.course import Course, Pipeline
 from pymc_rb.warmup.modes import labels_of
 from pymc_rb.warmup.pool import Asks, Outputs
@@ -23,6 +23,8 @@ Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | N
 
 Its other arguments say whether to put up with exceptions, and where to hand the boxes' outputs.
 """
+
+_WHY_NOT_TRIED = {Reason.NOISE: Emulation.NOISE, Reason.ROUGH: Emulation.RUGGED}
 
 
 class Warmup:
@@ -82,7 +84,7 @@ class Warmup:
         if self._stages is not None:
             return
         (x, logp), self._returns_begun = self._paid, 0
-        self._course = Course(pipeline, x[0], logp[0], self.seed)
+        self._pipeline, self._course = pipeline, Course(pipeline, x[0], logp[0], self.seed)
         self.pool, self.findings = self._course.pool, self._course.findings
         solved_rows, outputs, self.pool.shapes = self._solved or ((), (), [])
         solved = dict(zip(solved_rows, outputs, strict=True))
@@ -126,9 +128,7 @@ class Warmup:
         assert self._stages is not None and self.request is not None
         spare = [self._spare.pop(x.tobytes(), None) for x in self.request]
         logp = np.array([np.nan if row is None else row[-1] for row in spare])
-        keep = self.pool.add_outputs if self.pool.keeps_outputs else None
-        if keep is not None:  # a spare point has no outputs
-            logp[:] = np.nan
+        keep = self.pool.add_outputs if self._pipeline.remainders else None
         # The user did not ask to go where the search goes, but sampling goes where learning does.
         new, tolerant = np.isnan(logp), self.pool.stage != Stage.LEARNING
         logp[new] = evaluate(turned(self.request[new], -self.pool.turn), tolerant, keep)
@@ -145,14 +145,22 @@ class Warmup:
     def report(self, limits: Limits) -> Report:
         """Return the report so far."""
         found = self.findings
-        masses = np.sort(np.bincount(labels_of(found.modes), found.mode_masses))[::-1]
+        masses, caveats = np.bincount(labels_of(found.modes), found.mode_masses), found.caveats
+        emulation, efficiency, error = self._pipeline.emulation, 0.0, 0.0
+        if self._pipeline.remainders is not None:
+            emulation = _WHY_NOT_TRIED.get(found.reason, Emulation.UNFINISHED)
+        if (proposal := found.proposal) is not None:
+            masses, error = proposal.masses, proposal.log_mass_error
+            caveats |= proposal.caveats
+        if emulation == Emulation.UNFINISHED and (proposal or caveats & Caveat.NO_PROPOSAL):
+            emulation = proposal.emulation if proposal else Emulation.POOR_FIT
+            efficiency = proposal.efficiency if proposal and emulation == Emulation.USED else 0.0
+        if self.request is not None:
+            caveats |= Caveat.LEARNING_CUT
+        masses = np.sort(masses[masses > 0])[::-1]
         calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
-        masses = masses[masses > 0]
         counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
-        is_used = found.emulation in (Emulation.USED, Emulation.LEARNT_FROM)
-        emulation = found.emulation, found.efficiency if is_used else 0.0, found.log_mass_error
-        caveats = found.caveats | self._caveats
-        return Report(self.seed, caveats, found.reason, *counts, tuple(masses), *emulation)
+        return Report(self.seed, caveats | self._caveats, found.reason, *counts, tuple(masses), emulation, efficiency, error)
 
     def _take(self, stages: Asks[None], logp: np.ndarray) -> Asks[None]:
         assert self.request is not None

@@ -46,7 +46,7 @@ def judge_plateau(pool: Pool, prior: Prior, findings: Findings) -> None:
 
 def _typical_rows(pool: Pool, findings: Findings) -> np.ndarray:
     """Return rows like the posterior's draws; or the highest ones, if only its modes are known."""
-    if findings.starts is None and findings.population is None:
+    if findings.proposal is None and findings.population is None:
         rows = np.argsort(-pool.logp, kind="stable")[:TYPICAL_ROWS]
     else:
         rng = np.random.default_rng(0)

@@ -10,13 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_rb.numerics.angles import turned
-from pymc_rb.numerics.rounding import rounded_logp
+from pymc_rb.numerics.rounding import in_single_precision, rounded_logp
 from pymc_rb.stored.report import Stage
 
 T = TypeVar("T")
 Asks = Generator[np.ndarray, np.ndarray, T]
 
 Outputs = Sequence[np.ndarray]  # of all boxes at one point; none if they were not all called
+
+MOST_OUTPUTS = 2**26
 
 
 class Pool:
@@ -28,7 +30,6 @@ class Pool:
         self.turn = np.zeros(size)  # of the points that stages see, from the model's angles
         self._rows = np.empty((256, size + 3))
         self._before_turn = np.zeros((0, size))
-        self.keeps_outputs = False  # for an emulator to be fitted to
         self.outputs: dict[bytes, np.ndarray] = {}  # of all boxes, flattened, by their point
         self.shapes: list[np.ndarray] = []  # of each output
 
@@ -43,20 +44,26 @@ class Pool:
         self.count = end
 
     def add_outputs(self, x: np.ndarray, outputs: Outputs) -> None:
-        """Keep the boxes' outputs at a point, if they are finite and have the usual shapes.
+        """Keep the boxes' outputs at a point, if they have the usual shapes.
 
-        Single precision is enough for an emulator, and halves the memory of long curves.
+        They are rounded as log densities are. Once long curves take up much memory, those of
+        screening are let go, as few of them lie near the posterior.
         """
         shapes = [np.array(output.shape, int) for output in outputs]
         self.shapes = self.shapes or shapes
+        is_full = len(self.outputs) * self.output_count > MOST_OUTPUTS
         if shapes and all(map(np.array_equal, shapes, self.shapes)):
-            with np.errstate(over="ignore"):
-                flat = np.concatenate([output.ravel() for output in outputs]).astype(np.float32)
-            if np.isfinite(flat).all():
-                self.outputs[x.tobytes()] = flat
+            if not (is_full and self.stage == Stage.SCREENING):
+                flat = np.concatenate([output.ravel() for output in outputs], dtype=float)
+                self.outputs[x.tobytes()] = in_single_precision(flat)
+
+    @property
+    def output_count(self) -> int:
+        """The numbers that all boxes give at one point."""
+        return sum(int(shape.prod()) for shape in self.shapes)
 
     def has_outputs(self, x: np.ndarray) -> np.ndarray:
-        """Return whether all boxes gave finite outputs at each point."""
+        """Return whether the outputs at each point are known."""
         return np.array([point.tobytes() in self.outputs for point in x], bool)
 
     @property
@@ -132,16 +139,11 @@ def within(calls: float, pool: Pool, stage: Asks[Any]) -> Asks[bool]:
         logp = yield points
 
 
-def answered_by(
-    density: Callable[[np.ndarray], np.ndarray], stage: Asks[T], pool: Pool | None = None
-) -> T:
-    """Run a stage on a density that costs no calls, and return its result. It may fill a pool."""
+def answered_by(density: Callable[[np.ndarray], np.ndarray], stage: Asks[T]) -> T:
+    """Run a stage on a density that costs no calls, and return its result."""
     logp: Any = None
     while True:
         try:
-            points = stage.send(logp)
+            logp = rounded_logp(density(stage.send(logp)))
         except StopIteration as end:
             return end.value
-        logp = rounded_logp(density(points))
-        if pool is not None:
-            pool.add(points, logp)

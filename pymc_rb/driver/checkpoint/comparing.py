@@ -14,8 +14,6 @@ from pymc_rb.driver.tasks.storage import Storage, positions_in
 from pymc_rb.estimation.failed_proposals import beside_the_draws, lie_in_a_region
 from pymc_rb.model.density import RAISED
 from pymc_rb.model.noise import most_luck
-from pymc_rb.moves.learned import Learned
-from pymc_rb.numerics.angles import turned
 
 LATEST_POINTS, EXTREME_POINTS, FAILED_POINTS, REPEATS = 2, 7, 8, 3
 TOLERANCE = 1e-6  # of a log density: far above what another compilation changes
@@ -132,8 +130,7 @@ def _nearest_impossible(storage: Storage, x: np.ndarray, y: np.ndarray) -> np.nd
     """Return the most central of some proposals with no density, since a wall may have moved."""
     y = y[np.isfinite(y).all(axis=1) & storage.job.limits.contain(y)]
     for chain in (progress.chain for progress in storage.progress if progress.chain):
-        if isinstance(chain.tuned, Learned):  # whose far draws were rejected without a call
-            y = y[chain.tuned.proposal.contains(turned(y, chain.tuned.proposal.turn))]
-    if not (len(y) and storage.job.sampler.move.compiles):  # a user's proposal may itself refuse
+        y = y[storage.job.sampler.move_of(chain).tries(y, chain.tuned)]
+    if not len(y):
         return None
     return y[np.abs((y - x.mean(axis=0)) / (x.std(axis=0) + 1e-12)).sum(axis=1).argmin()]

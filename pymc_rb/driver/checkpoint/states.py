@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_rb.approximation.emulated_density import Part
 from pymc_rb.approximation.emulator import Emulator
 from pymc_rb.approximation.triangular import Maps
 from pymc_rb.chain.noise import Noise
@@ -141,12 +142,17 @@ _MAPS = _Part(
     "coefficients chance_along defensive log_whitening",
 )
 _PROPOSAL = _Part(LearnedProposal, "low high mode turn", maps=_MAPS)
-_EMULATOR = _Part(Emulator, "log_inputs centre whiten trend knots weights basis offset log_outputs")
+_EMULATOR = _Part(
+    Emulator,
+    "log_inputs centre whiten trend knots weights basis offset log_outputs "
+    "roughness level linear_range floor",
+)
 _EMULATED_PROPOSAL = _Part(
     EmulatedProposal,
     "shapes example transitions log_mass",
     emulators=_ListOf(_EMULATOR),
-    metrics=_Part(Metrics, "log_weight centre root step stretch"),
+    metrics=_Part(Metrics, "log_weight centre root step stretch crossing joined"),
+    parts=_ListOf(_Part(Part, "box inputs outputs", failure=_EMULATOR)),
 )
 _TUNED = _Either(
     _Part(

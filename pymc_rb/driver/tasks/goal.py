@@ -12,6 +12,7 @@ from pymc_rb.results.reliability import MIN_ESS
 DEFAULT_TUNE = 1000
 # Shares of `max_calls`: for the warm-up that chains share, and then for tuning their own walks.
 WARMUP_SHARE, TUNING_SHARE, SOLE_TUNING_SHARE = 0.7, 0.12, 0.35
+CALLS_FOR_DRAWS, LEAST_WARMUP_SHARE = 1000, 0.4  # the first is about enough for the diagnostics
 LEAST_TUNE = 400  # to find a walk's scales and shape; half of it if the search has given them
 SHARED_CEILING = 4  # one warm-up for all may spend what four chains' own could
 UNRECORDED_CALLS = 40  # the most that it takes to check workers and the function
@@ -63,7 +64,10 @@ class Sizing(NamedTuple):
             tune = int(min(max(ess, LEAST_TUNE), DEFAULT_TUNE) / (2 if shares else 1))
         share = TUNING_SHARE if shares else SOLE_TUNING_SHARE
         affordable = int(min(share * calls / chains / sampler.calls_per_tuning_draw, tune))
-        shared_calls = max(min(WARMUP_SHARE * calls, ceiling * sampler.grant), 1) if shares else 0.0
+        for_warmup = WARMUP_SHARE * calls
+        if sampler.emulates:  # which is soon learnt, so the draws come first
+            for_warmup = min(for_warmup, max(calls - CALLS_FOR_DRAWS, LEAST_WARMUP_SHARE * calls))
+        shared_calls = max(min(for_warmup, ceiling * sampler.grant), 1) if shares else 0.0
         return cls(affordable, shared_calls, ess, goal.max_calls, affordable < tune)
 
     def applied_to(self, sampler: Sampler, starts: list[np.ndarray]) -> Sampler:

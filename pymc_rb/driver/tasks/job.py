@@ -13,7 +13,6 @@ from pymc_rb.driver.tasks.account import Account
 from pymc_rb.driver.tasks.progress import Progress
 from pymc_rb.model.block import Limits
 from pymc_rb.model.outputs import Outputs
-from pymc_rb.moves.emulated import EmulatedMove
 from pymc_rb.stored.checkpoint.store import Piece
 from pymc_rb.stored.record import Rows
 from pymc_rb.stored.report import Caveat
@@ -42,7 +41,7 @@ class Runner:
         self.account = Account(job.sampler.evaluator, index, progress)
         self.account.is_native &= not job.counts_calls
         # Beside the work on emulators, a line for each call costs nothing.
-        self.account.journals_all = isinstance(job.sampler.move, EmulatedMove)
+        self.account.journals_all = job.sampler.emulates
         self.sampler = replace(job.sampler, evaluator=self.account)
         self._job, self._pace, self._latest = job, 1, dict[bytes, Any]()
 

@@ -1,1 +1,1 @@
-"""A warm-up that emulates the boxes. Start at `search`, and go on to `refinement`."""
+"""The surrogate for boxes that give curves: emulators, and populations on them. See `curves`."""

@@ -1,13 +1,14 @@
-"""Learning an independent proposal q, by rounds of importance sampling.
+"""The surrogate that is a fitted density q, learnt by rounds of importance sampling.
 
 The first q is a Gaussian at each optimum. Each round draws from q and refits it to all points so
-far. Fresh points also judge the q that drew them, and the rounds end when q stops improving.
+far. Fresh points also judge the q that drew them.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -24,22 +25,27 @@ from pymc_rb.approximation.mixture_fit import (
 )
 from pymc_rb.approximation.points import Points
 from pymc_rb.approximation.triangular import Maps
-from pymc_rb.moves.learned import LearnedProposal
-from pymc_rb.numerics.importance_weights import kish
+from pymc_rb.moves.learned import LearnedProposal, learned_for
+from pymc_rb.numerics.importance_weights import kish, truncated
 from pymc_rb.stored.report import Caveat, Stage
-from pymc_rb.warmup.findings import Findings
+from pymc_rb.warmup.findings import Findings, Proposal
 from pymc_rb.warmup.learning import plausible_range
 from pymc_rb.warmup.learning.axes import on_other_axes
-from pymc_rb.warmup.learning.importance_sample import ImportanceSample
-from pymc_rb.warmup.learning.rounds import Rounds
+from pymc_rb.warmup.learning.importance_sample import ImportanceSample, efficiency
+from pymc_rb.warmup.loop import LONG_PATIENCE, Rounds
 from pymc_rb.warmup.learning.tail_walks import walk_into_tails
-from pymc_rb.warmup.modes import labels_of
+from pymc_rb.warmup.modes import VALLEY, labels_of
 from pymc_rb.warmup.pool import Asks, Pool
 from pymc_rb.warmup.space import Space
 
 # Shares of heavy-tailed draws: more while learning, since that is how tails are found.
 EXPLORATORY, DEFENSIVE = 0.6, 0.15
-MOST_ROUNDS = 28  # after which the user is told that learning did not settle
+GROWTH = 0.03  # rounds go on while the log evidence rises by so much
+# So many rounds of growth show a long ridge: Rosenbrock's takes nine or more, and a funnel five at
+# most. Its ends are found slowly, so the evidence must then hold for half of all the rounds.
+LONG_RIDGE_ROUNDS = 7
+LEAST_DRAWN = 1200  # a region of 0.3% of the mass is then likely to have been hit
+FAILING = 0.1  # of progress; on a ridge that a restart stalled on, q does far better
 DRAWS_PER_MASS = 20  # effective ones for each map, from which they alone set the maps' weights
 LEAST_EFFECTIVE = 25  # with fewer, a round's efficiency means nothing
 EFFORT = Effort(passes=2, enough=0.01, caution=0.05)
@@ -50,49 +56,63 @@ MISSED_AMONG = 10  # draws, for each one that chains come back with
 TAIL_WALKS_FROM = 0.2  # of progress; a poorer q misses too much for them to help
 
 
+class SearchRefuted(Exception):
+    """The maps are failing, and have found far more height or mass than the search did."""
+
+
 @dataclass
 class AdaptiveImportance:
-    """The maps as they are learnt. The best proposal so far is always in `findings`."""
+    """The maps as they are learnt. `draws` are rows of the pool that lie as the posterior does."""
 
     pool: Pool
     space: Space
     findings: Findings
     rng: np.random.Generator
     ess: float = math.inf  # that the chains will stop at
+    draws: np.ndarray | None = None
+    usual_best = 0.8
 
     def __post_init__(self) -> None:
         self.sample = ImportanceSample(self.pool)
         arms, arm_masses = self.findings.arms()
         modes = self.findings.modes + arms
         self.low, self.high = plausible_range.around_modes(self.space, modes)
+        self.proposal: Proposal | None = None
+        self._best: LearnedProposal | None = None
         self._defended: tuple[Maps, LearnedProposal] | None = None
+        self._log_evidences: list[float] = []
         gaussians = [gaussian_map(mode.x, mode.root) for mode in modes]
         self.maps = Maps.mixed(gaussians, np.append(self.findings.mode_masses + 1e-6, arm_masses))
+        with suppress(FitFailed):
+            self._use_search()
 
-    def learn(self, missed: np.ndarray | None = None) -> Asks[bool]:
-        """Run rounds until there is no more to gain. Return whether they refuted the search.
+    @property
+    def next_size(self) -> int:
+        """About two points per parameter; later more, as what is left to find is rarer."""
+        parts, parameters = kish(self.maps.log_weight), base_count(self.space.size)
+        first = max(2 * parameters + 50 * self.space.size**0.5, 150)
+        growth = min(1.3 ** len(self._log_evidences), max(2, 600 / first))
+        return int(max(first * parts**0.5, 1.5 * parameters * parts) * growth)
 
-        `missed` are the rows of chains' draws that an earlier proposal lacked.
-        """
-        self.rounds = rounds = Rounds(self.findings, self.sample, self.space.size, self.ess)
-        self.findings.caveats &= ~(Caveat.UNSETTLED | Caveat.STILL_GROWING)
-        try:
-            if not self.sample.drawn:
-                self._use_search()
-            if missed is not None:
-                yield from self._follow(missed)
-            while not rounds.have_settled(self.maps) and rounds.count < MOST_ROUNDS:
-                self.pool.stage = Stage.LEARNING
-                yield from self._round()
-                if rounds.refute_search(self.pool):
-                    return True
-        except FitFailed:
-            self.findings.caveats |= Caveat.UNSETTLED
-        if rounds.count == MOST_ROUNDS and not rounds.have_settled(self.maps):
-            self.findings.caveats |= Caveat.UNSETTLED
-            if rounds.evidence_grew(3):
-                self.findings.caveats |= Caveat.STILL_GROWING
-        return False
+    def may_lack_mass(self, rounds_back: int) -> bool:
+        """A q that moves along a ridge fits well what it has seen, while the evidence rises."""
+        if self._follows_a_long_ridge:
+            rounds_back = max(rounds_back, len(self._log_evidences) // 2)
+        logs = self._log_evidences
+        if len(logs) > 3 and logs[-1] > logs[-1 - rounds_back] + GROWTH:
+            return True
+        is_early = len(logs) < 2 or self.sample.drawn < min(LEAST_DRAWN, self.ess)
+        return is_early and not self._is_warm  # earlier draws have shown the tails
+
+    @property
+    def _is_warm(self) -> bool:
+        return bool(self.findings.caveats & Caveat.WARM_START)
+
+    @property
+    def _follows_a_long_ridge(self) -> bool:
+        """Under a q that is too poor to use, the evidence rises and falls by chance."""
+        rises = np.sum(np.diff(self._log_evidences) > GROWTH)
+        return self.proposal is not None and bool(rises >= LONG_RIDGE_ROUNDS)
 
     def _use_search(self) -> None:
         """Let the fits use what the search paid for near the posterior."""
@@ -112,8 +132,8 @@ class AdaptiveImportance:
             with fitting():
                 effort = EFFORT._replace(passes=4, caution=1)
                 self.maps = refit(self.maps, Points.weighted(x, logp, logp, 0), effort)
-        if self.findings.population is not None:
-            self._use_draws(np.unique(self.findings.population))
+        if self.draws is not None:
+            self._use_draws(np.unique(self.draws))
 
     def _fitted_to(self, particles: np.ndarray) -> Maps:
         x, logp = self.pool.x[particles], self.pool.logp[particles]
@@ -129,61 +149,83 @@ class AdaptiveImportance:
             self.space, self.low, self.high, self.pool.x[rows], np.zeros(len(rows))
         )
 
-    def _follow(self, missed: np.ndarray) -> Asks[None]:
+    def take_in(self, rows: np.ndarray) -> Asks[None]:
         """Walk on from draws that the proposal lacked, and fit to all that this shows."""
-        self._use_draws(missed, MISSED_AMONG)
+        self._use_draws(rows, MISSED_AMONG)
+        self._log_evidences = []
         if self.sample.drawn:
-            self.pool.stage = Stage.LEARNING
-            yield from self._walk_into_tails(self.rounds.next_size(self.maps), thorough=True)
+            yield from self._walk_into_tails(self.next_size, thorough=True)
             self._improve(refit)
             self._improve(add_if_better)
-            if self.findings.proposal is not None:  # the old one must not win again
-                self.findings.proposal = self._candidate()
+            if self.proposal is not None:  # the old one must not win again
+                self._offer(self._candidate(), self.proposal.efficiency)
 
     def _walk_into_tails(self, calls: int, thorough: bool) -> Asks[bool]:
         bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd
         return walk_into_tails(self.pool, self.sample, bare, noise, calls, self.rng, thorough)
 
-    def _round(self) -> Asks[None]:
-        rounds, first = self.rounds, self.pool.count
+    def round(self, rounds: Rounds) -> Asks[None]:
+        """Draw from q, score it, and improve it."""
+        self.pool.stage, first, count = Stage.LEARNING, self.pool.count, self.next_size
         q = self._proposal(self.maps, EXPLORATORY)
-        count = rounds.next_size(q.maps)
         points = q.maps.draw(self.rng, count)
         points = points[q.contains(points)]
         logp = yield points
         self.sample.add_round(q.maps, count, np.arange(first, self.pool.count))
-        judged = self._candidate()
-        effective = rounds.score(judged.maps, points, logp - q.maps.logpdf(points), logp, count)
-        if not effective:
-            return
+        judged, log_ratio = self._candidate(), logp - q.maps.logpdf(points)
+        if not (effective := kish(truncated(log_ratio))):
+            return rounds.add(0.0, 0.0)
+        own = logp - judged.maps.logpdf(points) - np.logaddexp.reduce(log_ratio) + math.log(count)
+        rounds.add(efficiency(log_ratio, own), effective / count, rounds.found_more)
+        self._log_evidences.append(self.sample.log_evidence)
         log_ratio = self.sample.log_weight - self.sample.log_evidence + math.log(self.sample.drawn)
         self.low, self.high = plausible_range.widened(
             self.space, self.low, self.high, self.sample.x, log_ratio
         )
-        rebuilt = False
-        if rounds.count in AXES_ROUNDS and (
-            self._is_in_pieces() or not rounds.fits_well(self.maps)
-        ):
-            rebuilt = yield from self._try_other_axes()
-        self._improve(refit)
-        walked = False
-        thorough = rounds.end_early(self.maps) or (
-            rounds.follow_a_long_ridge() and rounds.fits_well(self.maps)
-        )
-        if thorough or (rounds.count > 1 and rounds.progress[-2] > TAIL_WALKS_FROM):
-            walked = yield from self._walk_into_tails(count, thorough)
-        rounds.misses_a_tail = walked
-        if walked:
-            self._improve(refit)
-        if rounds.count in MERGE_ROUNDS:
-            self._improve(merge_if_as_good)
-        if rounds.count > 2 and (thorough or not rounds.fits_well(self.maps)):
-            self._improve(add_if_better)
-        with fitting():
+        reaches_further = yield from self._learn(rounds, count)
+        with suppress(FitFailed), fitting():
             self._weigh_maps()
             if effective >= LEAST_EFFECTIVE * max(rounds.attainable, 0.3):
                 rounds.is_measured = True
-                self._adopt(judged, walked or rebuilt)
+                self._adopt(rounds, judged, reaches_further)
+        if rounds.progress[-1] < FAILING and self._refutes_search(rounds):
+            raise SearchRefuted
+
+    def _learn(self, rounds: Rounds, calls: int) -> Asks[bool]:
+        """Refit, and look for what q lacks. Return whether q may now reach beyond its draws."""
+        rebuilt = False
+        if rounds.count in AXES_ROUNDS and (self._is_in_pieces() or not rounds.fit_well(self)):
+            rebuilt = yield from self._try_other_axes()
+        self._improve(refit)
+        # A chain that finds a thin tail which few draws have missed is held there for long.
+        ends_early = self.sample.drawn < LEAST_DRAWN and not self._is_warm
+        thorough = ends_early and rounds.have_settled(self)
+        thorough |= self._follows_a_long_ridge and rounds.fit_well(self)
+        walks = thorough or (rounds.count > 1 and rounds.progress[-2] > TAIL_WALKS_FROM)
+        rounds.found_more = walks and (yield from self._walk_into_tails(calls, thorough))
+        if rounds.found_more:
+            self._improve(refit)
+        if rounds.count in MERGE_ROUNDS:
+            self._improve(merge_if_as_good)
+        if rounds.count > 2 and (thorough or not rounds.fit_well(self)):
+            self._improve(add_if_better)
+        return rebuilt or rounds.found_more
+
+    def _refutes_search(self, rounds: Rounds) -> bool:
+        findings, pool, size = self.findings, self.pool, self.space.size
+        if not findings.screened or findings.reason or self._is_warm:
+            return False  # no restarts have claimed to know the peaks
+        if not findings.modes[0].regular:
+            return False  # in a funnel, higher points are no surprise
+        # What the restarts saw and passed over, such as a funnel's neck, had too little mass.
+        passed_over = pool.logp[pool.stages == Stage.RESTARTS]
+        peak = passed_over.max(initial=max(mode.logp for mode in findings.modes))
+        laplace = np.logaddexp.reduce([mode.log_mass for mode in findings.modes])
+        laplace += size / 2 * math.log(2 * math.pi)
+        # Laplace's masses are rough in many dimensions, where q also starts poorly.
+        is_late = rounds.count > LONG_PATIENCE and rounds.is_measured
+        is_heavier = is_late and self._log_evidences[-1] - laplace > VALLEY
+        return bool(is_heavier or pool.logp.max() - peak > VALLEY + size / 2)
 
     def _improve(self, fit: Callable[[Maps, Points, Effort], Maps]) -> None:
         """A fit that breaks down leaves the maps as they were, for the next round to try again."""
@@ -220,29 +262,30 @@ class AdaptiveImportance:
             masses = measured * shares.sum(axis=1) + (1 - measured) * np.exp(self.maps.log_weight)
             self.maps = self.maps._replace(log_weight=np.log(masses))
 
-    def _adopt(self, judged: LearnedProposal, reaches_further: bool) -> None:
-        """Put the q that does best on all rounds' points in the findings, if it beats a walk."""
-        findings, rounds, rivals = self.findings, self.rounds, [self._candidate()]
+    def _adopt(self, rounds: Rounds, judged: LearnedProposal, reaches_further: bool) -> None:
+        """Offer the q that does best on all rounds' points, if it beats a walk."""
+        rivals = [self._candidate()]
         # A walk gives about 0.3 / d effective draws per evaluation, and more when calibrated. It
         # never changes mode, though.
-        needed = min(0.6 / self.space.size, 0.1) / (1 if len(findings.modes) == 1 else 10)
+        needed = min(0.6 / self.space.size, 0.1) / (1 if len(self.findings.modes) == 1 else 10)
         if max(rounds.efficiencies[-1], rounds.progress[-1]) < needed * rounds.attainable:
             return
         if rounds.efficiencies[-1] == max(rounds.efficiencies):
             rivals.append(judged)
-        if findings.proposal is not None:
-            rivals.append(findings.proposal)
+        if self._best is not None:
+            rivals.append(self._best)
         scores = self.sample.efficiencies([q.maps for q in rivals])
-        best_seen = max(*rounds.efficiencies, *rounds.progress)
-        findings.efficiency = min(max(scores), best_seen) / rounds.attainable
+        best_score = min(max(scores), max(*rounds.efficiencies, *rounds.progress))
         # The rounds' points cannot show what was gained beyond them, by walks or by new axes.
         if reaches_further:
             scores[0] *= 2
-        findings.proposal = rivals[int(np.argmax(scores))]._replace(low=self.low, high=self.high)
-        findings.masses = np.bincount(
-            self._nearest(self.maps), np.exp(self.maps.log_weight), len(findings.modes)
-        )
-        findings.starts = self.sample.rows, self.sample.log_weight
+        self._offer(rivals[int(np.argmax(scores))], best_score / rounds.attainable)
+
+    def _offer(self, q: LearnedProposal, efficiency: float) -> None:
+        self._best = q._replace(low=self.low, high=self.high, turn=self.pool.turn)
+        labels = labels_of(self.findings.modes)[self._nearest(self.maps)]
+        masses, starts = np.bincount(labels, np.exp(self.maps.log_weight)), (self.sample.rows, self.sample.log_weight)
+        self.proposal = Proposal(efficiency, masses, starts, partial(learned_for, self._best))
 
     def _candidate(self) -> LearnedProposal:
         """Return the present maps as a chain would use them; the same object until they change."""

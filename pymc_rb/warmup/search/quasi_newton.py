@@ -5,12 +5,13 @@ Differences thus always span most of an sd, so that float32 arithmetic or a solv
 tolerance does not matter, and every step yields an estimate of the volume as well.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_rb.warmup.modes import WAYPOINTS, Mode
-from pymc_rb.warmup.pool import Asks
+from pymc_rb.warmup.modes import WAYPOINTS, GiveUp, Mode
+from pymc_rb.warmup.pool import Asks, together
+from pymc_rb.warmup.search import scans
 from pymc_rb.warmup.space import Space
 
 SPAN = 0.7  # of the differences, in sds
@@ -21,11 +22,25 @@ MOST_CONDITION = 1e9  # of the directions, for solving with them to keep some di
 RIDGE_STEPS = 10  # of the ascent to a pass between two optima
 
 
-def ascend(
-    start: Mode,
-    space: Space,
-    give_up: Callable[[np.ndarray, float], Asks[bool]] | None = None,
-) -> Asks[Mode]:
+@dataclass
+class QuasiNewton:
+    """The climber that needs only the log density."""
+
+    space: Space
+    rng: np.random.Generator
+    knows_curvature = False
+
+    def ascend(self, start: Mode, give_up: GiveUp) -> Asks[Mode]:
+        """Return the end of an ascent."""
+        return ascend(start, self.space, give_up)
+
+    def profiles(self, mode: Mode, rugged: set[int]) -> Asks[list[scans.Profile]]:
+        """Return one through a mode for each coordinate."""
+        columns = range(self.space.size)
+        return together([scans.profile(mode, j, j in rugged, self.space, self.rng) for j in columns])
+
+
+def ascend(start: Mode, space: Space, give_up: GiveUp | None = None) -> Asks[Mode]:
     """Ascend from a point and a guess at its `root`.
 
     `give_up` hears of each point and its log density. A peak can lie in a funnel's neck, far from

@@ -1,19 +1,20 @@
-"""Finding the modes of a smooth density, by restarts of a quasi-Newton method."""
+"""Finding the modes of a smooth density, by restarts of a climber."""
 
 import itertools
 import math
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from pymc_rb.stored.report import Caveat, Stage
 from pymc_rb.warmup.findings import Findings
-from pymc_rb.warmup.modes import VALLEY, Mode, Start, important, joined, labels_of, rises_to
+from pymc_rb.warmup.modes import VALLEY, GiveUp, Mode, Start, important, joined, labels_of, rises_to
 from pymc_rb.warmup.pool import Asks, Pool, together
 from pymc_rb.warmup.search import scans
 from pymc_rb.warmup.search.candidates import Candidates, variations
 from pymc_rb.warmup.search.laplace import check_shape
-from pymc_rb.warmup.search.quasi_newton import ascend, on_one_ridge
+from pymc_rb.warmup.search.quasi_newton import on_one_ridge
 from pymc_rb.warmup.space import Space
 
 # At an effort of 1, the search ends once this many restarts, and calls for screening, have found
@@ -36,6 +37,18 @@ POINTS_PER_PEAK = 120  # in place of that if its peaks can be counted, and again
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
 
+class Climber(Protocol):
+    """A way to the top. If it `knows_curvature`, its optima need no further calls to measure."""
+
+    knows_curvature: bool
+
+    def ascend(self, start: Mode, give_up: GiveUp) -> Asks[Mode]:
+        """Return the end of an ascent."""
+
+    def profiles(self, mode: Mode, rugged: set[int]) -> Asks[list[scans.Profile]]:
+        """Return those through a mode, in order; of all coordinates if some are `rugged`."""
+
+
 @dataclass
 class Restarts:
     """The distinct local optima so far, and the evidence on whether any are left."""
@@ -44,6 +57,7 @@ class Restarts:
     space: Space
     findings: Findings
     rng: np.random.Generator
+    climber: Climber
     candidates: Candidates
     optima: list[Mode] = field(default_factory=list)
     begun: int = 0
@@ -53,12 +67,23 @@ class Restarts:
     scan_calls: int = 0  # of which half count against the budget
     calls_before: int = 0  # that were made before this search, and do not count at all
 
-    def search(self, given: list[Mode], effort: float) -> Asks[None]:
-        """Restart from the given starts, and then from others until no more seem to be left."""
-        first = self._starts(self.candidates.take_promising(2 if effort else 0, []))
-        yield from self.restart_from(given + first)
-        if not effort:
-            return
+    def begin(self, given: list[Mode], count: int) -> Asks[None]:
+        """Restart from the given starts, and from so many of the most promising others."""
+        yield from self.restart_from(given + self._starts(self.candidates.take_promising(count, [])))
+
+    def search_briefly(self, points: list[np.ndarray], effort: float) -> Asks[None]:
+        """Restart from some points and a few prior draws, and look along the best optimum."""
+        yield from self.restart_from(self._starts([(x, -np.inf) for x in points]))
+        yield from self.scan_the_best(effort, briefly=True)
+        at_random = self.candidates.take_any(math.ceil(LEAST_RESTARTS * effort))
+        yield from self.restart_from(self._starts(at_random))
+        self.findings.restarts += len(at_random)
+        yield from self.scan_the_best(effort, briefly=True)
+        yield from self.exchange()
+
+    def search(self, effort: float) -> Asks[None]:
+        """Restart from more and more points, until no more modes seem to be left."""
+        self.scanned = None
         round_cost = 0
         while True:
             before = self.pool.count
@@ -73,21 +98,22 @@ class Restarts:
             self.findings.caveats |= Caveat.ENDLESS_MODES
         yield from self.exchange()
 
-    def scan_the_best(self, effort: float) -> Asks[None]:
+    def scan_the_best(self, effort: float, briefly: bool = False) -> Asks[None]:
         """Look along the coordinates of the best optimum, for as long as that leads higher."""
         space, rng = self.space, self.rng
         while self._has_risen():
             self.scanned = best = max(self.optima, key=lambda optimum: optimum.logp)
             self.pool.stage = Stage.SCREENING
-            profiles = yield from together(
-                [scans.profile(best, j, j in self.rugged, space, rng) for j in range(space.size)]
-            )
+            profiles = yield from self.climber.profiles(best, self.rugged)
+            self.rugged |= {own.column for own in profiles if own.is_rugged}
             starts = scans.other_peaks(profiles, best)[:SCAN_RESTARTS]
-            if (flat := np.array([profile.is_flat for profile in profiles])).any():
+            flat = np.isin(np.arange(space.size), [own.column for own in profiles if own.is_flat])
+            if flat.any() and not briefly:
                 starts += yield from scans.switched_on(best, flat, space, rng)
             starts += yield from scans.pulled_in(best, space, rng)
             yield from self.restart_from(self._starts(starts))
-            self.rugged |= {j for j, own in enumerate(profiles) if own.is_rugged}
+            if briefly or len(profiles) < space.size:
+                continue
             for own in sorted(profiles, key=lambda own: own.typical_loss):
                 least_peaks = 1 if own.column in self.rugged else 2
                 if len(own.peaks) >= least_peaks and not self._has_risen():
@@ -186,8 +212,8 @@ class Restarts:
                 is_known = yield from rises_to(x, logp, self._nearest(x)[0])
             return is_known
 
-        end = yield from ascend(start, self.space, give_up)
-        if not is_known:
+        end = yield from self.climber.ascend(start, give_up)
+        if not is_known and end.logp > -np.inf:
             yield from self._note(replace(end, x=self.space.wrapped(end.x)))
 
     def _explained(self, x: np.ndarray, logp: float) -> bool:
@@ -200,12 +226,14 @@ class Restarts:
 
     def _note(self, end: Mode) -> Asks[None]:
         """Add an optimum, or let it replace a lesser one with no valley between."""
-        if end in important([*self.findings.modes[:1], end]):
+        is_rough = not self.climber.knows_curvature
+        if is_rough and end in important([*self.findings.modes[:1], end]):
             yield from check_shape(end)
         compared: list[Mode] = []
         if not (yield from self._is_new(end, compared)):
             return
-        yield from self._find_ridge(end)
+        if is_rough:
+            yield from self._find_ridge(end)
         if not (yield from self._is_new(end, compared)):
             return
         self.optima.append(end)

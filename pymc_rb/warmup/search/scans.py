@@ -60,9 +60,9 @@ class Profile(NamedTuple):
 
 
 def profile(
-    mode: Mode, column: int, was_rugged: bool, space: Space, rng: np.random.Generator
+    mode: Mode, column: int, was_rugged: bool, space: Space, rng: np.random.Generator, briefly: bool = False
 ) -> Asks[Profile]:
-    """Return one coordinate's. If it is known to be rugged, that starts with more points."""
+    """Return one coordinate's. It has more points if it was rugged, and `briefly` only if it may be."""
     peaks_before = 0
     for count in PROFILE_POINTS[1:] if was_rugged else PROFILE_POINTS:
         points = np.tile(mode.x, (count, 1))
@@ -81,7 +81,7 @@ def profile(
             return found._replace(peaks=peaks[:1], is_resolved=True)
         is_weak = not found.is_flat and found.typical_loss < WEAK_LOSS
         may_hide_peaks = is_weak and (count == PROFILE_POINTS[0] or len(peaks) > 1)
-        if is_resolved and not may_hide_peaks:
+        if (is_resolved and not may_hide_peaks) or (briefly and len(peaks) < MANY_PEAKS / 2):
             break
         peaks_before = len(peaks)
     return found

@@ -1,6 +1,7 @@
 """The search for modes: restarts where the density has slopes, and else a tempered population."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +14,16 @@ from pymc_rb.warmup.pool import Asks, Pool, together
 from pymc_rb.warmup.search.candidates import Candidates
 from pymc_rb.warmup.search.clusters import clusters_of, mode_of
 from pymc_rb.warmup.search.laplace import laplace
-from pymc_rb.warmup.search.restarts import HIGHER, Restarts
+from pymc_rb.warmup.search.restarts import HIGHER, Climber, Restarts
+from pymc_rb.warmup.search.quasi_newton import QuasiNewton
+from pymc_rb.warmup.search.linearised import Linearised
+from pymc_rb.warmup.emulation.curves import Curves
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
 
-FIRST_DRAWS = 128  # from the prior, before any restart
+FIRST_DRAWS, FIRST_DRAWS_FOR_CURVES = 128, 48  # from the prior, before any restart
+COOLED_STARTS = 3
+CALLS_FOR_CLIMBS = 40  # for each call of a plane: a search with fewer starts with one climb
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
 FLAT_SHARE, FLAT_TRIALS = 0.9, 30  # of prior draws with one likelihood, for it to count as flat
 ROUNDING = 2e-3  # of the log densities that stages see
@@ -25,84 +31,116 @@ PARTICLES_PER_COORDINATE, MOST_PARTICLES = 60, 1000
 LEAST_POSSIBLE = 10  # of a population's first draws, for it to need no others
 
 
-def search(
-    pool: Pool,
-    space: Space,
-    findings: Findings,
-    rng: np.random.Generator,
-    effort: float,
-    given: np.ndarray,
-) -> Asks[None]:
-    """Find the modes, from the `given` rows of the pool. An `effort` of 0 keeps to those."""
-    pool.stage, findings.restarts, calls_before = Stage.SCREENING, 0, pool.count
-    drawn, floor = yield from _first_draws(pool, space, findings, rng, effort)
-    if not (pool.logp > -np.inf).any():
-        return
-    yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
-    reason = Reason.NOISE if findings.noise_sd > ROUGH_NOISE else findings.reason
-    reason = Reason.INTEGERS if space.prior.whole.any() else reason
-    if not reason:
-        restarts = Restarts(pool, space, findings, rng, Candidates(space))
-        restarts.calls_before = calls_before
-        above = drawn[pool.logp[drawn] > floor]
-        restarts.candidates.add(pool.x[above], pool.logp[above], effort > 0)
-        given = given[pool.logp[given] > floor]
-        rows = given if len(given) or effort else [pool.logp.argmax()]
-        yield from restarts.search([_start_at(pool, space, row) for row in rows], effort)
-        if findings.modes:
-            yield from measure_noise(pool, findings, findings.modes[0].x)
-        reason = Reason.NOISE if findings.noise_sd > ROUGH_NOISE else reason
-    if reason:
-        findings.reason = reason
-        yield from _by_population(pool, space, findings, rng, effort, given)
+@dataclass
+class Search:
+    """Fills the findings with modes. An `effort` of 0 keeps to the starts that it is given.
 
+    With `curves`, climbs are linearised and an emulator cools a population from the prior. That
+    sees so much that the search is brief, unless it shows that there are many modes.
+    """
 
-def search_from(
-    pool: Pool,
-    space: Space,
-    findings: Findings,
-    rng: np.random.Generator,
-    effort: float,
-    rows: np.ndarray,
-) -> Asks[None]:
-    """Add any optima that restarts reach from the first and the highest of some rows."""
-    if findings.population is not None or not findings.has_slopes(space):
-        return
-    known, starts = list(findings.modes), np.unique([rows[0], rows[pool.logp[rows].argmax()]])
-    restarts = Restarts(pool, space, findings, rng, Candidates(space), list(known))
-    restarts.scanned = max(known, key=lambda mode: mode.logp, default=None)
-    yield from restarts.restart_from([_start_at(pool, space, row) for row in starts])
-    if effort:
-        yield from restarts.scan_the_best(effort)
-        yield from restarts.exchange()
+    pool: Pool
+    space: Space
+    findings: Findings
+    rng: np.random.Generator
+    effort: float
+    curves: Curves | None = None
 
+    def __post_init__(self) -> None:
+        self.is_brief = False  # so far
+        self._climber: Climber = QuasiNewton(self.space, self.rng)
+        if self.curves is not None:
+            self._climber = Linearised(self.curves)
 
-def search_again(
-    pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float
-) -> Asks[None]:
-    """Learning has found far more than the modes explain. Climb from there, or else temper."""
-    was_cut, top = findings.caveats & Caveat.SEARCH_CUT, np.array([pool.logp.argmax()])
-    findings.forget_proposal()
-    findings.caveats |= Caveat.SEARCH_CUT
-    height = max(mode.logp for mode in findings.modes)
-    yield from search_from(pool, space, findings, rng, effort, top)
-    if not max(mode.logp for mode in findings.modes) > height + HIGHER:
-        findings.reason, findings.minor_optima = Reason.MANY_OPTIMA, []
-        yield from _by_population(pool, space, findings, rng, effort, top)
-    if not was_cut:
-        findings.caveats &= ~Caveat.SEARCH_CUT
+    def run(self, given: np.ndarray, most_calls: float = math.inf) -> Asks[None]:
+        """Find the modes, from the `given` rows of the pool."""
+        pool, space, findings, effort = self.pool, self.space, self.findings, self.effort
+        pool.stage, findings.restarts, calls_before = Stage.SCREENING, 0, pool.count
+        count = FIRST_DRAWS if self.curves is None else FIRST_DRAWS_FOR_CURVES
+        count = int(max(min(count, most_calls / 6), 8))
+        drawn, floor = yield from _first_draws(pool, space, findings, self.rng, effort, count)
+        if not (pool.logp > -np.inf).any():
+            return
+        yield from measure_noise(pool, findings, pool.x[pool.logp.argmax()].copy())
+        findings.reason = Reason.INTEGERS if space.prior.whole.any() else findings.reason
+        if findings.has_slopes(space) and not findings.reason:
+            self._restarts = restarts = self._new_restarts([])
+            restarts.calls_before = calls_before
+            above = drawn[pool.logp[drawn] > floor]
+            restarts.candidates.add(pool.x[above], pool.logp[above], effort > 0)
+            given = given[pool.logp[given] > floor]
+            rows = given if len(given) or effort else [pool.logp.argmax()]
+            yield from self._climb([_start_at(pool, space, row) for row in rows], most_calls)
+            if findings.modes:
+                yield from measure_noise(pool, findings, findings.modes[0].x)
+        if findings.noise_sd > ROUGH_NOISE and findings.reason != Reason.INTEGERS:
+            findings.reason = Reason.NOISE
+        if findings.reason:
+            yield from _by_population(pool, space, findings, self.rng, effort, given)
 
+    def in_full(self) -> Asks[None]:
+        """Go on from a brief search."""
+        self.is_brief = False
+        yield from self._restarts.search(self.effort)
 
-def measure_modes(pool: Pool, space: Space, findings: Findings) -> Asks[None]:
-    """Give each optimum its Laplace approximation. A search that was cut short may have none."""
-    if not findings.modes and findings.caveats & Caveat.SEARCH_CUT and pool.logp.max() > -np.inf:
-        findings.modes = [replace(_start_at(pool, space, pool.logp.argmax()), regular=False)]
-    if findings.population is None and findings.has_slopes(space):
+    def from_rows(self, rows: np.ndarray) -> Asks[None]:
+        """Add any optima that restarts reach from the first and the highest of some rows."""
+        pool, findings = self.pool, self.findings
+        if findings.population is not None or not findings.has_slopes(self.space):
+            return
+        restarts = self._new_restarts(list(findings.modes))
+        restarts.scanned = max(findings.modes, key=lambda mode: mode.logp, default=None)
+        starts = np.unique([rows[0], rows[pool.logp[rows].argmax()]])
+        yield from restarts.restart_from([_start_at(pool, self.space, row) for row in starts])
+        if self.effort:
+            yield from restarts.scan_the_best(self.effort, self.is_brief)
+            yield from restarts.exchange()
+
+    def again(self) -> Asks[None]:
+        """Learning has found far more than the modes explain. Climb from there, or else temper."""
+        findings, top = self.findings, np.array([self.pool.logp.argmax()])
+        height = max(mode.logp for mode in findings.modes)
+        yield from self.from_rows(top)
+        if not max(mode.logp for mode in findings.modes) > height + HIGHER:
+            findings.reason, findings.minor_optima = Reason.MANY_OPTIMA, []
+            yield from _by_population(self.pool, self.space, findings, self.rng, self.effort, top)
+
+    def measure_modes(self) -> Asks[None]:
+        """Give each optimum its Laplace approximation, also after a search that was cut short."""
+        pool, findings, best = self.pool, self.findings, self.pool.logp.argmax()
+        if findings.population is not None or pool.logp[best] == -np.inf:
+            return
         pool.stage = Stage.RESTARTS
-        measured = yield from together([laplace(mode, space) for mode in findings.modes])
-        for new, old in zip(measured, findings.modes, strict=True):
-            new.ridge = old.ridge or old
-        findings.modes = important(measured)
+        was_cut = findings.caveats & (Caveat.SEARCH_CUT | Caveat.SHORT_SEARCH)
+        if was_cut and not findings.modes:
+            findings.modes = [replace(_start_at(pool, self.space, best), regular=False)]
+        if not findings.has_slopes(self.space):
+            return
+        if not self._climber.knows_curvature:
+            measured = yield from together([laplace(mode, self.space) for mode in findings.modes])
+            for new, old in zip(measured, findings.modes, strict=True):
+                new.ridge = old.ridge or old
+            findings.modes = important(measured)
+        elif was_cut and not any(mode.regular and mode.logp > pool.logp[best] - HIGHER for mode in findings.modes):
+            restarts = self._new_restarts([mode for mode in findings.modes if mode.regular])
+            yield from restarts.restart_from([_start_at(pool, self.space, best)])
+
+    def _climb(self, given: list[Mode], most_calls: float) -> Asks[None]:
+        restarts, effort, curves = self._restarts, self.effort, self.curves
+        if curves is None or not effort:
+            yield from restarts.begin(given, 2 if effort else 0)
+        else:
+            self.is_brief = True
+            is_tight = most_calls < CALLS_FOR_CLIMBS * (curves.table.most_inputs + 2)
+            yield from restarts.begin(given, 0 if is_tight and given else 1)
+            points = yield from curves.cool()
+            yield from restarts.search_briefly(points[:COOLED_STARTS], effort)
+        if effort and (curves is None or restarts.rugged):
+            yield from self.in_full()
+
+    def _new_restarts(self, optima: list[Mode]) -> Restarts:
+        shared = self.pool, self.space, self.findings, self.rng
+        return Restarts(*shared, self._climber, Candidates(self.space), optima)
 
 
 def _start_at(pool: Pool, space: Space, row: int | np.integer) -> Mode:
@@ -110,10 +148,10 @@ def _start_at(pool: Pool, space: Space, row: int | np.integer) -> Mode:
 
 
 def _first_draws(
-    pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float
+    pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float, count: int
 ) -> Asks[tuple[np.ndarray, float]]:
     """Draw until something is possible. Return the rows, and the log density that means nothing."""
-    start, first, count, floor = pool.x[0].copy(), pool.count, FIRST_DRAWS, -np.inf
+    start, first, floor = pool.x[0].copy(), pool.count, -np.inf
     while (effort and pool.count == first) or not (pool.logp > floor).any():
         if pool.count - first > MOST_BLIND_DRAWS * max(effort, 0.1):
             return np.arange(first, pool.count), -np.inf

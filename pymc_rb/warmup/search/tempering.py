@@ -22,7 +22,7 @@ def temper(
     x, beta, lengths = pool.x[rows], 0.0, np.ones(2)
     for _ in range(MOST_TEMPERATURES):
         log_ratio = logp - space.logpdf(x)
-        rise = _rise(log_ratio - log_ratio.max(), 1 - beta)
+        rise = rise_in_power(log_ratio - log_ratio.max(), 1 - beta, KEPT_ESS)
         picks = systematic_resample(softmax(rise * log_ratio), count, rng)
         rows, x, logp, log_ratio = rows[picks], x[picks], logp[picks], log_ratio[picks]
         beta = 1.0 if rise == 1 - beta else beta + rise
@@ -48,10 +48,10 @@ def temper(
     return rows
 
 
-def _rise(log_ratio: np.ndarray, most: float) -> float:
-    """Return the largest step in temperature, up to `most`, that keeps enough of the ESS."""
+def rise_in_power(log_ratio: np.ndarray, most: float, kept: float) -> float:
+    """Return the largest step in temperature, up to `most`, that keeps a share of the ESS."""
     # Points at a floor that stands for "impossible" are lost at any temperature.
-    wanted = KEPT_ESS * np.sum(log_ratio > -1e7)
+    wanted = kept * np.sum(log_ratio > -1e7)
     if kish(most * log_ratio) >= wanted:
         return most
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
 
 from pymc_rb.approximation.gaussian import coefficient_count
 from pymc_rb.approximation.map_terms import base_count
@@ -50,9 +49,6 @@ def revisit(
     findings.modes, particles = modes, [np.asarray(mode.particles) for mode in modes]
     if any(_has_moved(pool.x[rows], pool.logp[rows]) for rows in particles):
         return False
-    masses = log_softmax(np.array([mode.log_mass for mode in modes]))
-    shares = [np.full(len(r), m - np.log(len(r))) for r, m in zip(particles, masses, strict=True)]
-    findings.starts = np.concatenate(particles), np.concatenate(shares)
     findings.predicted = np.concatenate(predicted)
     return True
 

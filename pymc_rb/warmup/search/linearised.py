@@ -8,14 +8,17 @@ The highest point of a hierarchical model lies in a funnel's neck, where there i
 climb is on Laplace's log mass: the log density, less half the log determinant of its Hessian.
 """
 
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_rb.approximation.emulated_density import EmulatedDensity
-from pymc_rb.warmup.emulation.solves import Solves
-from pymc_rb.warmup.modes import Mode
-from pymc_rb.warmup.pool import Asks
+from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.modes import GiveUp, Mode
+from pymc_rb.warmup.pool import Asks, answered_by, together
+from pymc_rb.warmup.search import scans
 from pymc_rb.warmup.space import Space
 
 MOST_PLANES, NEWTON_STEPS = 30, 8  # in an ascent, and on each plane
@@ -25,45 +28,59 @@ SMALL_GAIN = 0.5  # in log density, below which an ascent has arrived
 LEAST_CURVATURE = 0.25  # in the prior's spread, so that a flat direction gets a finite length
 DAMPINGS = np.append(0.0, 10.0 ** np.arange(-6.0, 1.0))  # as shares of the largest curvature
 STEP_LENGTHS = np.array([1.0, 0.3])
+# The subjects of a hierarchical model are alike, so only some of their coordinates are profiled.
+PROFILES_PER_INPUT, LEAST_PROFILES = 2, 8
 
 
-class Top(NamedTuple):
-    """Where an ascent ended, and the density that was linearised there."""
+@dataclass
+class Linearised:
+    """The climber for a model whose boxes give curves."""
 
-    mode: Mode
-    plane: EmulatedDensity
+    curves: Curves
+    knows_curvature = True
 
+    def ascend(self, start: Mode, give_up: GiveUp) -> Asks[Mode]:
+        """Return the end of an ascent, or the start if no plane can be fitted there."""
+        table, space, x = self.curves.table, self.curves.space, start.x
+        top, top_plane, radius, promised = start, None, FIRST_RADIUS, 0.0
+        root = np.diag(0.1 * space.step)
+        for _ in range(MOST_PLANES):
+            directions = _directions(table.most_inputs + 1, space.size, self.curves.rng)
+            points = np.vstack([x, x + PROBE * directions @ root.T])
+            logp = yield points
+            plane = table.linearised(points[logp > -np.inf]) if logp[0] > -np.inf else None
+            here = plane and Mode(x, logp[0], _curvature(plane, x, space).mode.root)
+            if here and top_plane is None:
+                top, top_plane = here, plane
+            elif here and (gain := here.log_mass - top.log_mass) > 0:
+                top, top_plane = here, plane
+                radius = min(2 * radius, MOST_RADIUS) if gain > promised / 2 else radius / 2
+            else:
+                radius = np.abs((x - top.x) / space.scale)[table.feeds].max(initial=0.0) / 4
+            if top_plane is None:
+                return Mode(x, logp[0], start.root, regular=False)
+            if (yield from give_up(top.x, top.logp)):
+                break
+            end, promised = climb(top_plane, top.x, space, np.where(table.feeds, radius, np.inf))
+            behind = max((mode.logp for mode in self.curves.findings.modes), default=-np.inf) - top.logp
+            if promised < max(SMALL_GAIN, behind / MOST_PLANES) or radius < LEAST_RADIUS:
+                break
+            x, root = end.x, end.root
+        return top
 
-def ascend(
-    x: np.ndarray, solves: Solves, space: Space, known: list[Top], rng: np.random.Generator
-) -> Asks[Top | None]:
-    """Return the end of an ascent from x. It is one of `known` if it runs into that."""
-    top, radius, promised = None, FIRST_RADIUS, 0.0
-    root, count = np.diag(0.1 * space.step), solves.most_inputs + 1
-    for _ in range(MOST_PLANES):
-        points = np.vstack([x, x + PROBE * _directions(count, space.size, rng) @ root.T])
-        logp = (yield points)[0]
-        solved = solves.pool.has_outputs(points)
-        here = None
-        if solved[0] and logp > -np.inf and solved.sum() >= count:
-            plane = solves.linearised(points[solved])
-            here = Top(Mode(x, logp, _curvature(plane, x, space).mode.root), plane)
-        if top is None:
-            if (top := here) is None:
-                return None
-        elif here is not None and (gain := here.mode.log_mass - top.mode.log_mass) > 0:
-            top, radius = here, min(2 * radius, MOST_RADIUS) if gain > promised / 2 else radius / 2
-        else:
-            radius = np.abs((x - top.mode.x) / space.scale)[solves.feeds].max() / 4
-        for other in known:
-            if other.mode.explains(top.mode.x, top.mode.logp):
-                return other
-        reach = np.where(solves.feeds, radius, np.inf)
-        end, rise = climb(top.plane, top.mode.x, space, reach)
-        if rise < SMALL_GAIN or radius < LEAST_RADIUS:
-            break
-        x, root, promised = end.x, end.root, rise
-    return top
+    def profiles(self, mode: Mode, rugged: set[int]) -> Asks[list[scans.Profile]]:
+        """Return those through a mode. Along a coordinate that enters no box they cost nothing."""
+        table, space, rng = self.curves.table, self.curves.space, self.curves.rng
+        paid = rng.permutation(np.flatnonzero(table.feeds)).tolist()
+        if not rugged:
+            del paid[max(PROFILES_PER_INPUT * table.most_inputs, LEAST_PROFILES) :]
+
+        def along(columns: list[int]) -> Asks[list[scans.Profile]]:
+            return together([scans.profile(mode, j, j in rugged, space, rng, not rugged) for j in columns])
+
+        free = along(np.flatnonzero(~table.feeds).tolist())
+        found = answered_by(partial(table.density_beside, solved=mode.x), free)
+        return sorted(found + (yield from along(paid)), key=lambda profile: profile.column)
 
 
 def climb(

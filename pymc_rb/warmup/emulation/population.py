@@ -1,0 +1,151 @@
+"""A population of replicas that follows a cheap density, as that is refitted or cooled."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_rb.moves import replica_tuning as tuning
+from pymc_rb.moves.replicas import Density, Metrics, Mixture, Replicas
+from pymc_rb.numerics.importance_weights import systematic_resample
+from pymc_rb.numerics.rounding import rounded_logp
+from pymc_rb.warmup.modes import Mode
+
+MEMBERS = 512, 128  # the most, and the least for a model with many parameters or outputs
+MOST_PROMISE = 1.0  # the log of the weight that an untested rise of the density can earn
+FIRST_LENGTH = 6  # of a run that measures mixing, in transitions
+MOST_EVALUATIONS = 1500  # for each member, in trying to make the population mix
+MOST_STRETCH, CROSSINGS = 9.0, (30, 90)  # the last are the first and the most steps
+
+
+class Mixed(NamedTuple):
+    """A run under the final metrics, and the transitions between independent draws if known."""
+
+    draws: tuning.Run
+    transitions: int | None
+
+
+def member_count(length: int, size: int) -> int:
+    """Return the number of members for a model with so many outputs and parameters."""
+    return int(np.clip(min(16 * MEMBERS[0] / size, 2**17 / length), MEMBERS[1], MEMBERS[0]))
+
+
+@dataclass
+class Population:
+    """The members, and the Gaussians that they move in."""
+
+    x: np.ndarray
+    metrics: Metrics
+    rng: np.random.Generator
+
+    def resample(self, log_weight: np.ndarray) -> None:
+        """Draw the members again by their weights, unless none has any."""
+        if np.isfinite(log_weight).any():
+            chosen = systematic_resample(special.softmax(log_weight), len(self.x), self.rng)
+            self.x = self.x[self.rng.permutation(chosen)]
+
+    def follow(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Drop the members whose log density has fallen, but promote none on a mere promise."""
+        change = np.where(after > -np.inf, rounded_logp(after - before), -np.inf)
+        usual = np.quantile(np.nan_to_num(change), 0.75, method="higher")
+        self.resample(np.minimum(change - usual, MOST_PROMISE))
+
+    def admit(self, x: np.ndarray) -> None:
+        """Put some points in the place of as many members."""
+        self.x = self.rng.permutation(np.vstack([self.x[len(x) :], x]))
+
+    def modes(self) -> np.ndarray:
+        """Return the mode of each member."""
+        return self.metrics.mode[Mixture(self.metrics).log_densities(self.x).argmax(axis=1)]
+
+    def is_far_from(self, x: np.ndarray) -> np.ndarray:
+        """Return whether each point lies well outside all the Gaussians."""
+        distance = np.square(Mixture(self.metrics).standardised(x)).sum(axis=2).min(axis=1)
+        return distance > 3 * x.shape[1] + 20
+
+    def lacks(self, modes: list[Mode], power: float) -> list[Mode]:
+        """Return the modes that no Gaussian covers, as being far from them or far too wide."""
+        if not modes:
+            return []
+        size = self.x.shape[1]
+        covering = Mixture(self.metrics).log_densities(np.array([mode.x for mode in modes])).max(axis=1)
+        own = np.array([mode.logp - mode.log_mass for mode in modes]) + size / 2 * np.log(power)
+        return list(itertools.compress(modes, covering < own - 2.5 * size - 8))
+
+    def offer(self, modes: list[Mode], power: float) -> None:
+        """Add a Gaussian at each mode that has none, so that members can jump there."""
+        if modes := self.lacks(modes, power):
+            roots = np.array([mode.root for mode in modes]) / math.sqrt(power)
+            self.metrics = tuning.with_gaussians(self.metrics, np.array([m.x for m in modes]), roots)
+
+    def adapt(self, density: Density) -> Replicas:
+        """Move the members, fit the Gaussians to them, and move them again."""
+        replicas = Replicas(density, self.x, self.metrics)
+        tuning.run(replicas, 1, self.rng, steers=True)
+        draws = tuning.run(replicas, 3 + 4 * self.x.shape[1] // len(self.x), self.rng, steers=True)
+        spent, metrics = replicas.evaluations, tuning.refitted(replicas.metrics, draws, self.rng)
+        replicas = Replicas(density, replicas.x, metrics)
+        tuning.run(replicas, 2, self.rng, steers=True)
+        replicas.evaluations += spent
+        self.x, self.metrics = replicas.x, replicas.metrics
+        return replicas
+
+    def mix(self, density: Density, thoroughly: bool) -> Mixed:
+        """Adapt, and run until the members have mixed. Unless `thoroughly`, the run is short."""
+        left = MOST_EVALUATIONS * len(self.x) if thoroughly else 0
+        while True:
+            replicas = self.adapt(density)
+            runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
+            while True:
+                draws, self.x = tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))), replicas.x
+                lag, modes_lag = map(tuning.lag_to_forget, tuning.monitored(draws, self.metrics))
+                if lag and modes_lag:
+                    return Mixed(draws, 2 * max(lag, modes_lag))
+                if left < 1.5 * replicas.evaluations:
+                    return Mixed(draws, None)
+                if len(runs) > 1 and self._lengthen_paths(modes_mix=bool(modes_lag)):
+                    break
+                runs.append(tuning.run(replicas, len(draws.x) // 2 + 3, self.rng))
+            left -= replicas.evaluations
+
+    def _lengthen_paths(self, modes_mix: bool) -> bool:
+        """Return False if that cannot help, as where many Gaussians share a ridge."""
+        metrics = self.metrics
+        if not modes_mix and metrics.crossing < CROSSINGS[1]:
+            self.metrics = metrics._replace(crossing=max(3 * metrics.crossing, CROSSINGS[0]))
+        elif len(metrics.step) < 4 * len(np.unique(metrics.mode)) and metrics.stretch < MOST_STRETCH:
+            self.metrics = metrics._replace(stretch=3 * metrics.stretch)
+        return self.metrics is not metrics
+
+    def log_mass(self, density: Density, draws: tuning.Run) -> tuple[float, float]:
+        """Return the log of the density's integral, and its standard error.
+
+        This is bridge sampling (Meng and Wong, 1996), between a run and the Gaussians.
+        """
+        mixture, size, count = Mixture(self.metrics), self.x.shape[1], FIRST_LENGTH * len(self.x)
+        which = self.rng.choice(len(self.metrics.step), count, p=np.exp(self.metrics.log_weight))
+        drawn = mixture.point(self.rng.standard_normal((count, size)), which)
+
+        def log_ratio(x: np.ndarray, logp: np.ndarray) -> np.ndarray:
+            return logp - np.logaddexp.reduce(mixture.log_densities(x), axis=1)
+
+        at_members = np.array(list(map(log_ratio, draws.x, draws.logp)))
+        at_gaussians = log_ratio(drawn, rounded_logp(density(drawn)[0]))
+
+        def sides(value: float) -> tuple[np.ndarray, np.ndarray]:
+            """Return terms whose means agree at the true value: one a member, and one a draw."""
+            return special.expit(value - at_members).mean(axis=0), special.expit(at_gaussians - value)
+
+        def imbalance(value: float) -> float:
+            of_members, of_gaussians = sides(value)
+            return float(of_members.mean() - of_gaussians.mean())
+
+        middle = np.median(np.nan_to_num(at_members))
+        if not imbalance(middle - 1000) < 0 < imbalance(middle + 1000):  # most members are lost
+            return 0.0, math.inf
+        value = optimize.brentq(imbalance, middle - 1000, middle + 1000, xtol=1e-6)
+        variance = sum(terms.var(ddof=1) / len(terms) / terms.mean() ** 2 for terms in sides(value))
+        return round(value, 4), math.sqrt(variance)
