@@ -49,7 +49,7 @@ def fitted_root(root: np.ndarray, x: np.ndarray, gradient: np.ndarray | None = N
     Given gradients, the covariance C solves C G C = X, for the covariances G of those and X of the
     draws. That is exact for a Gaussian from any number of draws above its dimension.
     """
-    prior_draws = 1 + x.shape[1] / 4
+    prior_draws = 1 + min(x.shape[1] / 40, 1) * x.shape[1]
     found = covariance(np.linalg.solve(root, x.T).T, prior_draws)
     if gradient is not None:
         slopes = gradient @ root

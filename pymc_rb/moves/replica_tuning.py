@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 from scipy.sparse.csgraph import connected_components
 from scipy.special import log_softmax, softmax
 
 from pymc_rb.approximation.cover import fitted_root, split_groups, triangular
 from pymc_rb.moves.replicas import Metrics, Mixture, Replicas
 
-ACCEPTANCE = 0.7  # that the steps are steered to
+ACCEPTANCE = 0.75  # that the steps are steered to
 FRESH_STEP, LONGEST_STEP = 0.3, 1.5  # in sds; the first is the least for a new Gaussian, in one dimension
 LEAST_WEIGHT = 0.01  # added to each Gaussian's, as a light one must keep the points near it
 OVERLAP = 0.005  # two Gaussians are of one mode if they share so much of the lighter one's draws
@@ -25,11 +26,11 @@ class Run(NamedTuple):
     which: np.ndarray
 
 
-def run(replicas: Replicas, length: int, rng: np.random.Generator, steers: bool = False) -> Run:
+def run(replicas: Replicas, length: int, rng: np.random.Generator, steers: bool = False, between_modes: bool = True) -> Run:
     """Make some transitions. If it `steers`, each is followed by a change of the steps' lengths."""
     rows = []
     for _ in range(length):
-        replicas.advance(rng)
+        replicas.advance(rng, between_modes)
         rows.append([getattr(replicas, name).copy() for name in Run._fields])
         if steers:
             metrics, which = replicas.metrics, replicas.started_in
@@ -99,23 +100,34 @@ def _fitted_to(
     )
 
 
-def lag_to_forget(series: np.ndarray) -> int | None:
+def lag_to_forget(u: np.ndarray) -> int | None:
     """Return the least lag at which no series is still much correlated, if the run shows one.
 
-    The axes are transitions, replicas and series.
+    The series are standardised, and their axes are transitions, replicas and series.
     """
-    u = (series - series.mean(axis=(0, 1))) / (series.std(axis=(0, 1)) + 1e-300)
-    for lag in range(1, len(series) // 2 + 1):
+    for lag in range(1, len(u) // 2 + 1):
         if np.mean(u[lag:] * u[:-lag], axis=(0, 1)).max(initial=0.0) < FORGOTTEN:
             return lag
     return None
 
 
-def monitored(draws: Run, metrics: Metrics) -> tuple[np.ndarray, np.ndarray]:
-    """Return the series for each coordinate's value and spread, and those for each mode."""
-    series = np.concatenate([draws.x, np.maximum(draws.logp, -1e100)[..., None]], axis=-1)
-    low, middle, high = np.quantile(series, [0.01, 0.5, 0.99], axis=(0, 1))
-    series = np.clip(series, low, high) - middle
-    is_in = metrics.mode[draws.which][..., None] == np.unique(metrics.mode)
-    has_mass = is_in.mean(axis=(0, 1)) > LEAST_WEIGHT
-    return np.concatenate([series, np.abs(series)], axis=-1), 1.0 * is_in[..., has_mass]
+def monitored(draws: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Return the series for each coordinate's normal scores and their size, and one for the Gaussians."""
+    series = np.concatenate([draws.x, draws.logp[..., None]], axis=-1)
+    ranks = stats.rankdata(series.reshape(-1, series.shape[-1]), axis=0).reshape(series.shape)
+    series = special.ndtri(ranks / (draws.logp.size + 1))
+    series = np.concatenate([series, np.abs(series)], axis=-1)
+    series = (series - series.mean(axis=(0, 1))) / (series.std(axis=(0, 1)) + 1e-300)
+    return series, _slowest_division(draws.which)
+
+
+def _slowest_division(which: np.ndarray) -> np.ndarray:
+    """Return the function of a replica's Gaussian that changes least from one transition to the next.
+
+    It tells apart the modes or branches between which replicas seldom move, unless those are light.
+    """
+    is_in = 1.0 * (which[..., None] == np.unique(which))
+    shares = is_in.mean(axis=(0, 1))
+    u = (is_in - shares) / np.sqrt(shares + LEAST_WEIGHT / 2)
+    lagged = np.tensordot(u[1:], u[:-1], ([0, 1], [0, 1]))
+    return u @ np.linalg.eigh(lagged + lagged.T)[1][:, -1:]

@@ -95,7 +95,7 @@ class Replicas:
         self.which = self.started_in = np.zeros(len(x), int)
         self.gain = np.zeros(len(x))  # the log of each path's acceptance ratio
 
-    def advance(self, rng: np.random.Generator) -> None:
+    def advance(self, rng: np.random.Generator, between_modes: bool = True) -> None:
         """Make one transition."""
         metrics, everyone = self.metrics, np.arange(len(self.x))
         usual_step = np.exp(metrics.log_weight) @ metrics.step / (1 + SHORTENING)
@@ -104,10 +104,11 @@ class Replicas:
         self.gain = self._travel(everyone, self.started_in, leaps, 0.0, rng)
         # A light Gaussian is tried more often than its weight, so that it fills and empties soon.
         chances = softmax(metrics.log_weight / 2)
-        attempts = [0] * JUMPS + ([metrics.crossing] if metrics.crossing else [])
+        attempts = [0] * JUMPS + ([metrics.crossing] if metrics.crossing and between_modes else [])
         for leaps in attempts if len(chances) > 1 else ():
             here, there = self._choose(rng), rng.choice(len(chances), len(everyone), p=chances)
-            differs = metrics.mode[here] != metrics.mode[there] if leaps else here != there
+            crosses = metrics.mode[here] != metrics.mode[there]
+            differs = crosses if leaps else (here != there) & (between_modes | ~crosses)
             hastings = np.log(chances[here] / chances[there])[differs]
             if differs.any():
                 self._travel(everyone[differs], there[differs], leaps, hastings, rng)

@@ -56,6 +56,7 @@ class Test(NamedTuple):
     rows: np.ndarray
     log_ratios: np.ndarray
     lacking: float
+    agreement: float  # the efficiency that all cold members have for the previous emulator
 
     @property
     def error(self) -> float:
@@ -137,9 +138,11 @@ class Curves:
         test = yield from self._test(previous)
         if __import__("os").environ.get("TRACE"): print("   T", mixed.transitions, self._was_thorough, self._cold.metrics.stretch, self._cold.metrics.crossing)
         efficiency = kish(test.log_ratios) / len(test.rows)
+        # A test is too small to show an error in a twentieth of the mass, but a refit changes it.
+        score = min(efficiency, math.sqrt(test.agreement))
         # Long moves may have led the members to where the emulators are wrong.
         self._was_thorough &= efficiency > 0.7 * np.median(rounds.efficiencies[-3:] or 0)
-        rounds.add(efficiency, efficiency, test.lacking > MOST_LACKING)
+        rounds.add(score, score, test.lacking > MOST_LACKING)
         if efficiency:
             rounds.is_measured, self.proposal = True, self._proposal(mixed, efficiency)
 
@@ -240,9 +243,7 @@ class Curves:
         hot.admit(np.vstack([cold.x[: count // 2], self._overlooked()[: count // 2]]))
         hot.offer(self._modes, HOT * self.power)
         hot.adapt(self._tempered(HOT * self.power))
-        log_weight = (1 - HOT) * self.power * self._paid(hot)
-        if count := min(count, int(kish(log_weight))):
-            cold.admit(hot.x[systematic_resample(softmax(log_weight), count, self.rng)])
+        cold.admit_from(hot, (1 - HOT) * self.power * self._paid(hot), count, math.sqrt(HOT))
         cold.offer(self._modes, self.power)
 
     def _overlooked(self) -> np.ndarray:
@@ -253,25 +254,33 @@ class Curves:
         return x[cold.is_far_from(x)] if len(x) and self.power == 1 else x[:0]
 
     def _test(self, previous: EmulatedDensity) -> Asks[Test]:
-        """Solve at cold members, and at hot ones: half at random, and half where doubt matters."""
-        count, first, power = self.next_size // 2, self.pool.count, self.power
-        x, hot = self._cold.x[:count], self._hot.x
-        paid, earlier = (power * own.terms(hot).paid for own in (self._density, previous))
-        doubt = np.nan_to_num(np.abs(paid - earlier), nan=0.0, posinf=100.0)
-        merit = np.minimum(paid + 2 * doubt, paid.max()) - HOT * paid + np.log(np.minimum(doubt, 2) + 1e-3)
-        merit = rounded_logp(np.nan_to_num(merit, nan=-np.inf)) / 2 + self.rng.gumbel(size=len(hot))
-        merit[: count // 2] = np.inf
-        x = np.vstack([x, hot[np.argsort(-merit, kind="stable")[:count]]])
-        free, emulated, _ = self._density.terms(x)
-        real, emulated = power * ((yield x) - free), power * rounded_logp(emulated)
-        log_ratios = np.where(emulated > -np.inf, real - emulated, -np.inf)
-        # The share of the mass that underrated explorers stand for, by importance sampling.
-        shares = np.exp(real - HOT * emulated - np.logaddexp.reduce((1 - HOT) * paid))
-        lacking = shares[count:][log_ratios[count:] > UNDERRATED].sum()
-        self._tests.append(Test(first + np.arange(count), log_ratios[:count], float(lacking)))
+        """Solve at random cold members, and explore with as many solves.
+
+        A third of the explorers are random hot members. The rest are the members of each population
+        at which this emulator and the `previous` one differ where it matters.
+        """
+        count, first, power, members = self.next_size // 2, self.pool.count, self.power, self._members
+        x = np.vstack([self._cold.x, self._hot.x])
+        free, paid, _ = self._density.terms(x)
+        paid, earlier = power * rounded_logp(paid), power * rounded_logp(previous.terms(x).paid)
+        # Each member stands for its share of the mass, times the exponential of a real `paid`.
+        log_share = np.append(-paid[:members] - math.log(members), -HOT * paid[members:])
+        log_share[members:] -= np.logaddexp.reduce((1 - HOT) * paid[members:])
+        doubt = np.minimum(np.abs(paid - earlier), 10.0)
+        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + np.log(np.minimum(doubt, 2) + 1e-3)
+        merit = np.nan_to_num(merit, nan=-np.inf) + self.rng.gumbel(size=len(x))
+        merit[:count] = merit[members : members + count // 3] = np.inf
+        cold, hot = (np.argsort(-own, kind="stable") for own in np.split(merit, 2))
+        rows = np.append(cold[: count + count // 3], members + hot[: count - count // 3])
+
+        real = power * ((yield x[rows]) - free[rows])
+        log_ratios = np.where(paid[rows] > -np.inf, real - paid[rows], -np.inf)
+        lacking = float(np.exp(real + log_share[rows])[log_ratios > UNDERRATED].sum())
+        agreement = kish(np.clip(np.nan_to_num(earlier - paid)[:members], -10, 3)) / members
+        self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, agreement))
         if __import__("os").environ.get("TRACE"):
             cold = self._cold
-            print(f"n={self.pool.count} b={power:.2g} err={self._tests[-1].error:.2f} eff={kish(log_ratios[:count])/count:.2f} lack={lacking:.3f} K={len(cold.metrics.step)} modes={np.round(np.bincount(cold.modes())/len(cold.x),2)} step={np.median(cold.metrics.step):.2f} knots={len(self._density.emulators[0].knots)} rough={self._density.emulators[0].roughness:.1g} fail={self._density.parts[0].failure is not None} ll={np.median(real[:count])/power:.1f} t={__import__('time').process_time():.1f}", flush=True)
+            print(f"n={self.pool.count} b={power:.2g} err={self._tests[-1].error:.2f} eff={kish(log_ratios[:count])/count:.2f} ag={agreement:.2f} lack={lacking:.3f} K={len(cold.metrics.step)} modes={np.round(np.bincount(cold.modes())/len(cold.x),2)} step={np.median(cold.metrics.step):.2f} knots={len(self._density.emulators[0].knots)} rough={self._density.emulators[0].roughness:.1g} fail={self._density.parts[0].failure is not None} ll={np.median(real[:count])/power:.1f} t={__import__('time').process_time():.1f}", flush=True)
         return self._tests[-1]
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:

@@ -10,14 +10,15 @@ from scipy import optimize, special
 
 from pymc_rb.moves import replica_tuning as tuning
 from pymc_rb.moves.replicas import Density, Metrics, Mixture, Replicas
-from pymc_rb.numerics.importance_weights import systematic_resample
+from pymc_rb.numerics.importance_weights import kish, systematic_resample
 from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.warmup.modes import Mode
 
 MEMBERS = 512, 128  # the most, and the least for a model with many parameters or outputs
+LEAST_SHARE = 0.05  # of the members, that a mode has while its Gaussians are fitted
 MOST_PROMISE = 1.0  # the log of the weight that an untested rise of the density can earn
-FIRST_LENGTH = 6  # of a run that measures mixing, in transitions
-MOST_EVALUATIONS = 1500  # for each member, in trying to make the population mix
+FIRST_LENGTH, LONG_RUN = 6, 50  # in transitions; after the second, longer paths are tried
+MOST_EVALUATIONS = 800_000  # in trying to make the population mix
 MOST_STRETCH, CROSSINGS = 9.0, (30, 90)  # the last are the first and the most steps
 
 
@@ -81,11 +82,30 @@ class Population:
             roots = np.array([mode.root for mode in modes]) / math.sqrt(power)
             self.metrics = tuning.with_gaussians(self.metrics, np.array([m.x for m in modes]), roots)
 
+    def admit_from(self, hotter: "Population", log_weight: np.ndarray, count: int, narrowing: float) -> None:
+        """Take up to so many members of another by weight, with its Gaussians where there are none."""
+        if not (count := min(count, int(kish(log_weight)))):
+            return
+        self.admit(x := hotter.x[systematic_resample(special.softmax(log_weight), count, self.rng)])
+        if len(x := x[self.is_far_from(x)]):
+            which = Mixture(hotter.metrics).log_densities(x).argmax(axis=1)
+            which, first = (own[:3] for own in np.unique(which, return_index=True))
+            self.metrics = tuning.with_gaussians(self.metrics, x[first], narrowing * hotter.metrics.root[which])
+
     def adapt(self, density: Density) -> Replicas:
-        """Move the members, fit the Gaussians to them, and move them again."""
+        """Move the members, fit the Gaussians to them, and move them again.
+
+        A light mode is lent members meanwhile. With too few it would get a poor Gaussian, which
+        no member could jump to, and so stay light whatever its mass.
+        """
+        modes = self.modes()
+        counts = np.bincount(modes)[modes]
+        if (loans := LEAST_SHARE * len(self.x) / counts).max() > 1:
+            self.resample(np.log(np.maximum(loans, 1.0)))
         replicas = Replicas(density, self.x, self.metrics)
-        tuning.run(replicas, 1, self.rng, steers=True)
-        draws = tuning.run(replicas, 3 + 4 * self.x.shape[1] // len(self.x), self.rng, steers=True)
+        length = 4 + 4 * self.x.shape[1] // len(self.x)
+        draws = tuning.run(replicas, length, self.rng, steers=True, between_modes=False)
+        draws = tuning.Run._make(values[1:] for values in draws)
         spent, metrics = replicas.evaluations, tuning.refitted(replicas.metrics, draws, self.rng)
         replicas = Replicas(density, replicas.x, metrics)
         tuning.run(replicas, 2, self.rng, steers=True)
@@ -95,28 +115,28 @@ class Population:
 
     def mix(self, density: Density, thoroughly: bool) -> Mixed:
         """Adapt, and run until the members have mixed. Unless `thoroughly`, the run is short."""
-        left = MOST_EVALUATIONS * len(self.x) if thoroughly else 0
+        left = MOST_EVALUATIONS if thoroughly else 0
         while True:
             replicas = self.adapt(density)
             runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             while True:
                 draws, self.x = tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))), replicas.x
-                lag, modes_lag = map(tuning.lag_to_forget, tuning.monitored(draws, self.metrics))
+                lag, modes_lag = map(tuning.lag_to_forget, tuning.monitored(draws))
                 if lag and modes_lag:
                     return Mixed(draws, 2 * max(lag, modes_lag))
                 if left < 1.5 * replicas.evaluations:
                     return Mixed(draws, None)
-                if len(runs) > 1 and self._lengthen_paths(modes_mix=bool(modes_lag)):
+                if self._lengthen_paths(len(draws.x), bool(modes_lag)):
                     break
                 runs.append(tuning.run(replicas, len(draws.x) // 2 + 3, self.rng))
             left -= replicas.evaluations
 
-    def _lengthen_paths(self, modes_mix: bool) -> bool:
-        """Return False if that cannot help, as where many Gaussians share a ridge."""
-        metrics = self.metrics
-        if not modes_mix and metrics.crossing < CROSSINGS[1]:
+    def _lengthen_paths(self, length: int, modes_mix: bool) -> bool:
+        """Do so after a run of some length has not mixed, and return whether that may help."""
+        metrics, modes = self.metrics, len(np.unique(self.metrics.mode))
+        if length > FIRST_LENGTH and modes > 1 and not modes_mix and metrics.crossing < CROSSINGS[1]:
             self.metrics = metrics._replace(crossing=max(3 * metrics.crossing, CROSSINGS[0]))
-        elif len(metrics.step) < 4 * len(np.unique(metrics.mode)) and metrics.stretch < MOST_STRETCH:
+        elif length > LONG_RUN and len(metrics.step) < 4 * modes and metrics.stretch < MOST_STRETCH:
             self.metrics = metrics._replace(stretch=3 * metrics.stretch)
         return self.metrics is not metrics
 
