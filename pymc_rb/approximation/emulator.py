@@ -1,6 +1,6 @@
 """A cheap stand-in for one box, or for some of its outputs.
 
-    inputs -> logs, if positive -> process -> basis -> sinh -> exp, if never negative
+    inputs -> logs, if positive -> asinh, if of many scales -> process -> basis -> sinh -> exp, if never negative
 
 It is fitted for a population of *typical* points. Each output is measured by how much it changes
 the log density there, so units do not matter, and an output that nothing observes has no weight.
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_rb.approximation.process import fit_process, kernel
+from pymc_rb.approximation.process import fit_process, kernel, tune_kernel
 
 NEGLIGIBLE = 0.01  # in log density: combinations of outputs that change it less are left out
 MOST_COMBINATIONS = 100
@@ -21,6 +21,9 @@ COMPRESSION = 6.0  # outputs count by their logarithm beyond so many sds of the 
 # The rows that are fitted, and those on which the kernel is tuned: so many, more for each input,
 # and at most so many. The costs grow as their cubes.
 FITTED_ROWS, TUNING_ROWS = (200, 200, 2000), (80, 35, 450)
+# An input is bent if a quarter of the solves lie within this share of the typical points' range.
+CROWDED = 0.02
+UNBENT = 1e100
 
 
 class Emulator(NamedTuple):
@@ -39,13 +42,16 @@ class Emulator(NamedTuple):
     level: Any = 0.0
     linear_range: Any = 1e100  # of each output, beyond which it is compressed
     floor: Any = 0.0  # added to an output before its log is taken
+    bend_centre: Any = 0.0  # of each input, which is compressed beyond `bend_scale` from there
+    bend_scale: Any = UNBENT
 
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Return a row of outputs for each row of inputs, and a function for the chain rule.
 
         That function takes slopes in those outputs, and returns the slopes in the inputs.
         """
-        v = (logged(inputs, self.log_inputs) - self.centre) @ self.whiten
+        bent, bend = _bent(logged(inputs, self.log_inputs), self.bend_centre, self.bend_scale)
+        v = (bent - self.centre) @ self.whiten
         scores, step = self.level + v @ self.trend, IN_CACHE // (len(self.knots) + 1)
         blocks = [slice(first, first + step) for first in range(0, len(v), step)]
         for rows in blocks:
@@ -64,7 +70,7 @@ class Emulator(NamedTuple):
                 pulls = kernel(v[rows], self.knots, self.roughness, slope=True)
                 pulls *= slopes[rows] @ self.weights.T
                 in_v[rows] += pulls @ self.knots - pulls.sum(axis=1)[:, None] * v[rows]
-            return in_v @ self.whiten.T / np.where(self.log_inputs, inputs, 1.0)
+            return in_v @ self.whiten.T * bend / np.where(self.log_inputs, inputs, 1.0)
 
         return np.where(is_cut, 1e-6 * self.floor, outputs), pull_back
 
@@ -94,27 +100,36 @@ def fit_emulator(
     inputs: np.ndarray, outputs: np.ndarray, positive: np.ndarray, rank: int, typical: Typical
 ) -> Emulator:
     """Return the emulator of some solves that serves the typical points best."""
-    usual = logged(typical.inputs, positive)
-    centre = usual.mean(axis=0)
-    rotation = _partial_whitening(usual - centre, rank)
-    v = (logged(inputs, positive) - centre) @ rotation
+    solved, usual = logged(inputs, positive), logged(typical.inputs, positive)
+
+    def standardised(*bend: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        bent = _bent(usual, *bend)[0]
+        centre = bent.mean(axis=0)
+        rotation = _partial_whitening(bent - centre, rank)
+        v, usual_v = (_bent(solved, *bend)[0] - centre) @ rotation, (bent - centre) @ rotation
+        return v, usual_v, centre, rotation
+
     scale = _OutputScale.of(outputs, typical)
     t = scale.standardised(outputs)
 
-    far_input = _beyond(v, (usual - centre) @ rotation)
+    far_input = _beyond(*standardised(0.0, UNBENT)[:2])
     far_output = _beyond(t, scale.standardised(typical.outputs))
     # A solve that is typical in its inputs alone corrects a false promise, so it must stay.
-    latest_first = np.arange(len(v))[::-1]
+    latest_first = np.arange(len(t))[::-1]
     rows = latest_first[np.argsort(np.minimum(far_input, far_output)[::-1], kind="stable")]
     rows = rows[: _count(FITTED_ROWS, rank)]
-    v, t, remote = v[rows], t[rows], (far_output * (1 + far_input))[rows]
-    tuned_on = np.argsort((1 + remote) * np.random.default_rng(0).random(len(v)))
+    solved, t, remote = solved[rows], t[rows], (far_output * (1 + far_input))[rows]
+    tuned_on = np.argsort((1 + remote) * np.random.default_rng(0).random(len(t)))
     tuned_on = tuned_on[: _count(TUNING_ROWS, rank)]
 
     weighted = t[tuned_on] / np.sqrt(len(tuned_on) * (1 + remote[tuned_on, None]))
     _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
     axes = axes[: np.clip(np.sum(sizes > NEGLIGIBLE), 1, MOST_COMBINATIONS)]
-    process = fit_process(v, t @ axes.T, remote, tuned_on)
+    values, bends = t @ axes.T, _bends_to_try(solved, usual)
+    kernels = [tune_kernel(standardised(*bend)[0][tuned_on], values[tuned_on], remote[tuned_on]) for bend in bends]
+    tuned, bend = min(zip(kernels, bends, strict=True), key=lambda pair: pair[0].loss)
+    v, _, centre, rotation = standardised(*bend)
+    process = fit_process(v, values, remote, tuned)
     return Emulator(
         positive,
         centre,
@@ -129,7 +144,26 @@ def fit_emulator(
         process.level,
         scale.linear_range,
         scale.floor,
+        *bend,
     )
+
+
+def _bends_to_try(solved: np.ndarray, usual: np.ndarray) -> list[tuple[Any, Any]]:
+    """Return no bend, and one about where the solves crowd, as at a step beside a long shelf."""
+    ordered, quarter = np.sort(solved, axis=0), len(solved) // 4
+    widths = ordered[quarter:] - ordered[: len(solved) - quarter]
+    centre = ordered[widths.argmin(axis=0) + quarter // 2, np.arange(solved.shape[1])]
+    width = widths.min(axis=0)
+    is_crowded = (0 < width) & (width < CROWDED * np.ptp(usual, axis=0))
+    if not is_crowded.any():
+        return [(0.0, UNBENT)]
+    return [(0.0, UNBENT), (is_crowded * centre, np.where(is_crowded, 2 * width, UNBENT))]
+
+
+def _bent(inputs: np.ndarray, centre: Any, scale: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return inputs that are compressed far from the centre, and the slopes of that."""
+    ratio = (inputs - centre) / scale
+    return scale * np.arcsinh(ratio), 1 / np.sqrt(1 + ratio**2)
 
 
 class _OutputScale(NamedTuple):

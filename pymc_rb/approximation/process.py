@@ -20,9 +20,12 @@ MOST_KNOTS = 700  # a prediction costs about 5 ns for each
 TUNING_STEPS = 30
 TURNING = 0.3  # the prior sd of each entry by which the map departs from a length for each input
 NEGLIGIBLE = 0.01  # an error in the values that is not worth more knots
+# The most variance, for a typical row and for each unit of remoteness, that may be put down to
+# noise. Otherwise a cliff counts as noise, and the land beyond it seems as good as the land above.
+MOST_NOISE = np.array([0.3, 0.1])
 # The starts and bounds of the logs of: a length, roughness, the linear term, and the two noises.
 _LOGS = np.log(
-    [[1.0, 0.02, 100.0], [0.01, 1e-7, 1e4], [3.0, 1e-3, 1e5], [1e-4, 1e-9, 10], [1e-3, 1e-9, 100]]
+    [[1.0, 0.003, 100.0], [0.01, 1e-7, 1e4], [3.0, 1e-3, 1e5], [1e-4, 1e-9, 10], [1e-3, 1e-9, 100]]
 )
 
 
@@ -35,6 +38,18 @@ class Process(NamedTuple):
     trend: np.ndarray
     knots: np.ndarray
     weights: np.ndarray
+
+
+class Kernel(NamedTuple):
+    """The tuned numbers. The weights are relative to the `amplitude`, and a low `loss` is good."""
+
+    metric: np.ndarray
+    roughness: float
+    linear: float
+    nugget: float
+    growth: float
+    amplitude: float
+    loss: float
 
 
 def kernel(first: np.ndarray, second: np.ndarray, roughness: float, slope: bool = False) -> np.ndarray:
@@ -61,15 +76,13 @@ def _from_products(
             table[i, j] = smooth + roughness * near**2 * (2 * near if slope else 2 - near)
 
 
-def fit_process(v: np.ndarray, values: np.ndarray, remote: np.ndarray, tuned_on: np.ndarray) -> Process:
-    """Fit values at standardised points, with the kernel tuned on some of the rows.
+def fit_process(v: np.ndarray, values: np.ndarray, remote: np.ndarray, tuned: Kernel) -> Process:
+    """Fit values at standardised points.
 
     A row's noise has a part that is in proportion to how `remote` it is, so that far points do not
     spoil the fit where it matters. The knots are the rows that the others cannot stand in for.
     """
-    metric, roughness, linear, nugget, growth, amplitude = _tuned(
-        v[tuned_on], values[tuned_on], remote[tuned_on]
-    )
+    metric, roughness, linear, nugget, growth, amplitude, _ = tuned
     u, sd = v @ metric, np.sqrt(max(nugget, NEGLIGIBLE**2 / amplitude) + growth * remote)[:, None]
     weighted = kernel(u, u, roughness) / sd / sd.T
     factor, order, rank, _ = lapack.dpstrf(weighted, tol=1.0, lower=True)
@@ -92,10 +105,8 @@ def _lines(v: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(v)), v / np.sqrt(v.shape[1])])
 
 
-def _tuned(
-    v: np.ndarray, values: np.ndarray, remote: np.ndarray
-) -> tuple[np.ndarray, float, float, float, float, float]:
-    """Return the metric, the four weights, and the variance that they are all relative to."""
+def tune_kernel(v: np.ndarray, values: np.ndarray, remote: np.ndarray) -> Kernel:
+    """Return the kernel under which the values are most likely."""
     count, size = v.shape
     lines, usual_length = _lines(v) @ _lines(v).T, 2 * np.sqrt(size)
 
@@ -108,24 +119,28 @@ def _tuned(
         u = v @ turn / lengths
         smooth, both, slope = kernel(u, u, 0), kernel(u, u, roughness), kernel(u, u, roughness, True)
         covariance = both + linear * lines
-        noise = nugget + growth * remote + 1e-12 * np.diag(covariance)
+        rounding = np.diag(covariance) * (1e-12 + 1e-14 * np.square(u).sum(axis=1))
+        noise = nugget + growth * remote + rounding
         factor = np.linalg.cholesky(covariance + np.diag(noise))
         inverse = np.tril(lapack.dpotri(factor, lower=True)[0])
         inverse += np.tril(inverse, -1).T
         weights = inverse @ values
         squares = max(np.vdot(weights, values), 1e-100)
-        in_kernel = (inverse - count / squares * weights @ weights.T) / 2
+        excess = np.maximum(np.log([nugget, growth] / MOST_NOISE * squares / count), 0)
+        in_squares = count * (1 + 2 * excess.sum()) / squares
+        in_kernel = (inverse - in_squares * weights @ weights.T) / 2
         pulls, own = in_kernel * slope, np.diag(in_kernel)
         in_u = 2 * (pulls @ u - pulls.sum(axis=1)[:, None] * u)
         in_weights = [
             np.vdot(in_kernel, both - smooth),
             linear * np.vdot(in_kernel, lines),
-            nugget * own.sum(),
-            growth * own @ remote,
+            nugget * own.sum() + count * excess[0],
+            growth * own @ remote + count * excess[1],
         ]
         turns = logs[size + 4 :]
         in_turns = TURNING * (v.T @ in_u / lengths).ravel() + turns
         value = count / 2 * np.log(squares) + np.log(np.diag(factor)).sum() + turns @ turns / 2
+        value += count * excess @ excess / 2
         gradient = np.concatenate([-(in_u * u).sum(axis=0), in_weights, in_turns])
         return value / count, gradient / count, squares / count
 
@@ -136,4 +151,5 @@ def _tuned(
     )
     logs = np.round(found.x, 2)  # so that the optimiser's last bits do not change the emulator
     turn, lengths, (roughness, linear, nugget, growth) = unpacked(logs)
-    return turn / lengths, roughness, linear, nugget, growth, loss(logs)[2]
+    value, _, amplitude = loss(logs)
+    return Kernel(turn / lengths, roughness, linear, nugget, growth, amplitude, round(value, 2))

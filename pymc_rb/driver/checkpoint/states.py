@@ -145,7 +145,7 @@ _PROPOSAL = _Part(LearnedProposal, "low high mode turn", maps=_MAPS)
 _EMULATOR = _Part(
     Emulator,
     "log_inputs centre whiten trend knots weights basis offset log_outputs "
-    "roughness level linear_range floor",
+    "roughness level linear_range floor bend_centre bend_scale",
 )
 _EMULATED_PROPOSAL = _Part(
     EmulatedProposal,

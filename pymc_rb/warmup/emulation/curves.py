@@ -280,7 +280,7 @@ class Curves:
         self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, agreement))
         if __import__("os").environ.get("TRACE"):
             cold = self._cold
-            print(f"n={self.pool.count} b={power:.2g} err={self._tests[-1].error:.2f} eff={kish(log_ratios[:count])/count:.2f} ag={agreement:.2f} lack={lacking:.3f} K={len(cold.metrics.step)} modes={np.round(np.bincount(cold.modes())/len(cold.x),2)} step={np.median(cold.metrics.step):.2f} knots={len(self._density.emulators[0].knots)} rough={self._density.emulators[0].roughness:.1g} fail={self._density.parts[0].failure is not None} ll={np.median(real[:count])/power:.1f} t={__import__('time').process_time():.1f}", flush=True)
+            print(f"n={self.pool.count} b={power:.2g} err={self._tests[-1].error:.2f} eff={kish(log_ratios[:count])/count:.2f} ag={agreement:.2f} lack={lacking:.3f} K={len(cold.metrics.step)} modes={np.round(np.bincount(cold.modes())/len(cold.x),2)} step={np.median(cold.metrics.step):.2f} knots={len(self._density.emulators[0].knots)} rough={self._density.emulators[0].roughness:.1g} ll={np.median(real[:count])/power:.1f} t={__import__('time').process_time():.1f}", flush=True)
         return self._tests[-1]
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:
