@@ -49,7 +49,7 @@ def refusal(reason: str) -> ValueError:
     return ValueError(f"The evidence cannot be found from this run: {reason}")
 
 
-def log_evidence(run: Run) -> Evidence:
+def log_evidence(run: Run, log_mass_error: float = 0.0) -> Evidence:
     """Return the estimate, or refuse with the reason."""
     if run.swept:
         raise refusal(_DISCRETE)
@@ -68,9 +68,9 @@ def log_evidence(run: Run) -> Evidence:
             f"the chains have not mixed (R-hat {r_hat:.3g}, effective sample size {ess:.0f}). Tune "
             "and sample for longer."
         )
-    if (regions := run.regions) and regions.disagreement:
+    if (regions := run.regions) and (gap := regions.disagreement(log_mass_error)):
         raise refusal(
-            f"the chains' own estimates differ by {regions.disagreement:.0%}, so some miss a mode "
+            f"the chains' own estimates differ by {gap:.0%}, so some miss a mode "
             "or a tail. Raise explore= and tune."
         )
     if regions and regions.uneven:

@@ -126,6 +126,11 @@ class Draws:
         """The warm-ups behind these draws."""
         return reports_in(self.stats)
 
+    @property
+    def log_mass_error(self) -> float:
+        """The largest error in the log of an emulated proposal's normalising constant."""
+        return max((report.log_mass_error for report in self.reports), default=0.0)
+
     @cached_property
     def log_ratio(self) -> np.ndarray | None:
         """What `reweight` has added to the log density at each draw, if anything."""

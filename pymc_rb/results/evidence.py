@@ -53,7 +53,7 @@ def log_evidence(idata: Any) -> xr.Dataset:
     """
     draws = whole_posterior(idata)
     _check_search(draws)
-    found = evidence.log_evidence(draws.run)
+    found = evidence.log_evidence(draws.run, draws.log_mass_error)
     if draws.run.stages[-1].importance is not None:
         draws.estimator("auto")  # so that its tail is checked
     warn_if_unreliable(draws, "auto", {})
@@ -78,7 +78,7 @@ def log_evidence(idata: Any) -> xr.Dataset:
 def _error_of_emulated_mass(draws: Draws) -> float:
     """An emulated proposal's density is known only up to a constant, which warm-up estimated."""
     errors = [report.log_mass_error for report in draws.reports] or [0.0]
-    if max(errors) > MOST_MASS_ERROR:
+    if draws.log_mass_error > MOST_MASS_ERROR:
         raise evidence.refusal(
             "the emulated posterior is too far from Gaussian for its mass to be found. Sample with "
             "emulate=False."

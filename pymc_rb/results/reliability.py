@@ -164,9 +164,9 @@ def _modes(draws: Draws, method: str) -> Iterator[str]:
                 f"Modes with {lucky:.0%} of the mass were each found by only one chain. They are "
                 "weighted by their mass, but others like them may be missing. Raise explore=."
             )
-        if regions.disagreement:
+        if gap := regions.disagreement(draws.log_mass_error):
             yield (
-                f"The masses that the chains cover differ by {regions.disagreement:.0%}, so some "
+                f"The masses that the chains cover differ by {gap:.0%}, so some "
                 "miss a mode or a tail that others have, and the estimates give it too little "
                 "weight. Raise explore= and tune."
             )

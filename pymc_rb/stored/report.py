@@ -70,6 +70,7 @@ class Caveat(IntFlag):
     LAST_RETURN = 8192  # as often as they may
     SHORT_SEARCH = 16384  # `max_calls` shortened one that had seen no sign of many modes
     SLOW_MIXING = 32768  # of the population on the emulated posterior
+    ALIASES = 65536  # many peaks along one coordinate share the mass
 
 
 REASONS = {
@@ -150,6 +151,7 @@ _CAVEATS = {
     Caveat.SEARCH_CUT: "the search was cut short",
     Caveat.SHORT_SEARCH: "the search was shortened, to leave calls for the draws",
     Caveat.SLOW_MIXING: "the sampler of the emulated posterior did not mix",
+    Caveat.ALIASES: "many peaks along one coordinate shared the mass",
     Caveat.LEARNING_CUT: "learning was cut short",
     Caveat.ENDLESS_MODES: "new modes never stopped turning up",
     Caveat.FLAT: "the likelihood was flat nearly everywhere",

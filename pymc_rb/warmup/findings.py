@@ -37,6 +37,7 @@ class Findings:
     noise_sd: float = 0.0
     restarts: int = 0  # from independent draws of the prior
     screened: int = 0
+    prior_draws: list[int] = field(default_factory=list)  # their rows of the pool
     modes: list[Mode] = field(default_factory=list)
     minor_optima: list[Mode] = field(default_factory=list)  # optima with no valley to a higher one
     masses: np.ndarray | None = None  # of the modes, if they are better known than by Laplace

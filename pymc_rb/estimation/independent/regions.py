@@ -88,13 +88,15 @@ class Regions:
         """Each region's mass."""
         return np.bincount(self.of_proposal.ravel(), self.terms.ravel(), self.covered.shape[1])
 
-    @property
-    def disagreement(self) -> float:
-        """The share by which chains' masses of the regions that all cover surely differ; or 0."""
+    def disagreement(self, log_mass_error: float) -> float:
+        """Return the share by which chains' masses of the regions that all cover surely differ.
+
+        A chain's own emulated proposal is normalised only to within `log_mass_error`.
+        """
         shared = self.covered.all(axis=0)[self.of_proposal]
         own = [r[rows] for r, rows in zip(self.ratio * shared, self.drawn, strict=True)]
         masses, errors = np.array([(r.mean(), r.std() / math.sqrt(len(r))) for r in own]).T
-        gaps = masses[:, None] - masses
+        gaps, errors = masses[:, None] - masses, np.hypot(errors, log_mass_error * masses)
         sure = gaps > DISAGREEMENT_ERRORS * np.hypot(errors[:, None], errors)
         share = float(gaps[sure].max(initial=0.0) / self.masses.sum())
         return share if share > LEAST_DISAGREEMENT else 0.0

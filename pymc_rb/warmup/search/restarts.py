@@ -33,6 +33,9 @@ FRESH_DRAWS, CHEAP_DRAWS = 120, 600
 # A rugged coordinate is scanned in rounds, with a few restarts after each, until so many points for
 # each of the model's coordinates have led no higher.
 SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
+# If the best peak hardly stands out, an alias may be as heavy. Scans are then so many times as long,
+# and the user is warned unless the effort is THOROUGH. Peaks count down to ALIAS in log mass.
+WEAK_SIGNAL, THOROUGH, ALIAS = 3, 4.0, 9.0
 POINTS_PER_PEAK = 120  # in place of that if its peaks can be counted, and again for each angle
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
@@ -96,6 +99,8 @@ class Restarts:
             round_cost = self.pool.count - before
         if len(self._heavy) > MANY_MODES and self.last_find[0] > 0.9 * self.pool.count:
             self.findings.caveats |= Caveat.ENDLESS_MODES
+        if effort < THOROUGH and any(map(self._has_aliases, self.rugged)):
+            self.findings.caveats |= Caveat.ALIASES
         yield from self.exchange()
 
     def scan_the_best(self, effort: float, briefly: bool = False) -> Asks[None]:
@@ -130,9 +135,9 @@ class Restarts:
         total = effort * QUIET_SCAN * space.size
         if own.is_resolved or column not in self.rugged:
             total = effort * POINTS_PER_PEAK * len(own.peaks) * (1 + space.prior.circular.sum())
-        for _ in range(math.ceil(total / SCAN_POINTS)):
-            self.pool.stage = Stage.SCREENING
-            count = int(min(total, SCAN_POINTS))
+        done, count = 0, int(min(total, SCAN_POINTS))
+        while done < total * (multiple := WEAK_SIGNAL if self._has_aliases(column) else 1):
+            self.pool.stage, done = Stage.SCREENING, done + max(count, 1)
             found = yield from scans.scan(best, own, partners, count, space, rng)
             starts: list[Start] = []
             for x, logp in found:
@@ -140,11 +145,19 @@ class Restarts:
                 tried += [start[0][column] for start in starts]
                 if np.abs(np.subtract(tried, x[column])).min(initial=np.inf) > width:
                     starts.append((x, logp))
-                if len(starts) == SCAN_RESTARTS:
+                if len(starts) == multiple * SCAN_RESTARTS:
                     break
             yield from self.restart_from(self._starts(starts))
             if self._has_risen():
                 return
+
+    def _has_aliases(self, column: int) -> bool:
+        """Return whether several other peaks along a rugged coordinate have some of the mass."""
+        best, *others = self.findings.modes
+        width = 10 * np.linalg.norm(best.root[column])
+        heavy = [mode.x[column] for mode in others if mode.log_mass > best.log_mass - ALIAS]
+        peaks = 1 + np.sum(np.diff(np.sort([best.x[column], *heavy])) > width)
+        return column in self.rugged and bool(peaks > 3)
 
     def _has_risen(self) -> bool:
         """Return whether an optimum is clearly higher than the last that was scanned."""
@@ -178,6 +191,7 @@ class Restarts:
         count = int(min(4 * space.size + 8, FRESH_DRAWS) * math.sqrt(len(modes)))
         varied = variations(modes, space, self.rng, count) if modes else drawn[:0]
         logp = yield np.concatenate([drawn, varied])
+        self.findings.prior_draws += range(self.pool.count - len(logp), self.pool.count - len(varied))
         self.candidates.add(drawn, logp[: len(drawn)], True)
         self.candidates.add(varied, logp[len(drawn) :], False)
         yield from self._screen()

@@ -18,6 +18,7 @@ from pymc_rb.warmup.search.restarts import HIGHER, Climber, Restarts
 from pymc_rb.warmup.search.quasi_newton import QuasiNewton
 from pymc_rb.warmup.search.linearised import Linearised
 from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.search.shelves import shelf_among
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
 
@@ -120,7 +121,8 @@ class Search:
             measured = yield from together([laplace(mode, self.space) for mode in findings.modes])
             for new, old in zip(measured, findings.modes, strict=True):
                 new.ridge = old.ridge or old
-            findings.modes = important(measured)
+            findings.modes, drawn = important(measured), findings.prior_draws
+            findings.minor_optima += shelf_among(pool.x[drawn], pool.logp[drawn], findings.modes, self.space)
         elif was_cut and not any(mode.regular and mode.logp > pool.logp[best] - HIGHER for mode in findings.modes):
             restarts = self._new_restarts([mode for mode in findings.modes if mode.regular])
             yield from restarts.restart_from([_start_at(pool, self.space, best)])
@@ -159,7 +161,9 @@ def _first_draws(
         near = space.rounded(start + widths * rng.standard_normal((count, space.size)))
         is_first, points = pool.count == first, space.draw(count) if effort else near
         logp = yield points
-        findings.screened += count if effort else 0
+        if effort:
+            findings.screened += count
+            findings.prior_draws += range(pool.count - count, pool.count)
         count = min(2 * count, 2048)
         if not (effort and is_first):
             continue
