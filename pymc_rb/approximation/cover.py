@@ -9,7 +9,9 @@ CUT_LOSS = 0.1  # in mean log density, by cutting a Gaussian in two; the halves 
 def split_groups(x: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
     """Cut groups of rows in two, for as long as two Gaussians fit one of them clearly better."""
     size = x.shape[1]
-    least_gain = (size + 1) * (size + 2) / 2 + 10  # a little over what one more Gaussian gains by chance
+    least_gain = (size + 1) * (
+        size + 2
+    ) / 2 + 10  # a little over what one more Gaussian gains by chance
     cuts = [_best_cut(x[rows], least_gain) for rows in groups]
     while len(groups) < MOST_GAUSSIANS:
         best = int(np.argmax([gain for gain, _ in cuts]))

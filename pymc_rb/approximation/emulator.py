@@ -126,7 +126,10 @@ def fit_emulator(
     _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
     axes = axes[: np.clip(np.sum(sizes > NEGLIGIBLE), 1, MOST_COMBINATIONS)]
     values, bends = t @ axes.T, _bends_to_try(solved, usual)
-    kernels = [tune_kernel(standardised(*bend)[0][tuned_on], values[tuned_on], remote[tuned_on]) for bend in bends]
+    kernels = [
+        tune_kernel(standardised(*bend)[0][tuned_on], values[tuned_on], remote[tuned_on])
+        for bend in bends
+    ]
     tuned, bend = min(zip(kernels, bends, strict=True), key=lambda pair: pair[0].loss)
     v, _, centre, rotation = standardised(*bend)
     process = fit_process(v, values, remote, tuned)
@@ -154,7 +157,7 @@ def _bends_to_try(solved: np.ndarray, usual: np.ndarray) -> list[tuple[Any, Any]
     widths = ordered[quarter:] - ordered[: len(solved) - quarter]
     centre = ordered[widths.argmin(axis=0) + quarter // 2, np.arange(solved.shape[1])]
     width = widths.min(axis=0)
-    is_crowded = (0 < width) & (width < CROWDED * np.ptp(usual, axis=0))
+    is_crowded = (width > 0) & (width < CROWDED * np.ptp(usual, axis=0))
     if not is_crowded.any():
         return [(0.0, UNBENT)]
     return [(0.0, UNBENT), (is_crowded * centre, np.where(is_crowded, 2 * width, UNBENT))]
@@ -181,12 +184,19 @@ class _OutputScale(NamedTuple):
         # The floor spares the fit the many decades of a curve that is too small to matter.
         size = np.abs(typical.outputs).max(axis=0) + np.median(np.abs(outputs), axis=0)
         least_change = 1 / np.quantile(typical.sensitivity, 0.9, axis=0, method="higher")
-        floor = is_logged * (np.clip(least_change / 10, 1e-4 * np.median(typical.outputs, axis=0), size) + 1e-300)
+        floor = is_logged * (
+            np.clip(least_change / 10, 1e-4 * np.median(typical.outputs, axis=0), size) + 1e-300
+        )
         w = logged(typical.outputs + floor, is_logged)
         stretch = np.where(is_logged, typical.outputs + floor, 1.0)
         weight = np.quantile(typical.sensitivity * stretch, 0.75, axis=0, method="higher")
-        weight, (low, offset, high) = np.clip(weight, 1e-90, 1e90), np.quantile(w, [0.16, 0.5, 0.84], 0)
-        return cls(is_logged, floor, offset, weight, COMPRESSION * np.maximum(1 / weight, (high - low) / 2))
+        weight, (low, offset, high) = (
+            np.clip(weight, 1e-90, 1e90),
+            np.quantile(w, [0.16, 0.5, 0.84], 0),
+        )
+        return cls(
+            is_logged, floor, offset, weight, COMPRESSION * np.maximum(1 / weight, (high - low) / 2)
+        )
 
     def standardised(self, outputs: np.ndarray) -> np.ndarray:
         change = logged(outputs + self.floor, self.is_logged) - self.offset

@@ -52,10 +52,18 @@ class Kernel(NamedTuple):
     loss: float
 
 
-def kernel(first: np.ndarray, second: np.ndarray, roughness: float, slope: bool = False) -> np.ndarray:
+def kernel(
+    first: np.ndarray, second: np.ndarray, roughness: float, slope: bool = False
+) -> np.ndarray:
     """Return it for each pair of rows; or its `slope` in minus half their squared distance."""
     products = first @ second.T
-    _from_products(products, np.square(first).sum(axis=1), np.square(second).sum(axis=1), float(roughness), slope)
+    _from_products(
+        products,
+        np.square(first).sum(axis=1),
+        np.square(second).sum(axis=1),
+        float(roughness),
+        slope,
+    )
     return products
 
 
@@ -73,7 +81,7 @@ def _from_products(
             for _ in range(7):
                 smooth *= smooth
             near = 1 / (1 + math.sqrt(square))
-            table[i, j] = smooth + roughness * near**2 * (2 * near if slope else 2 - near)
+            table[i, j] = smooth + roughness * near * (2 * near**2 if slope else 2 - near)
 
 
 def fit_process(v: np.ndarray, values: np.ndarray, remote: np.ndarray, tuned: Kernel) -> Process:
@@ -117,7 +125,11 @@ def tune_kernel(v: np.ndarray, values: np.ndarray, remote: np.ndarray) -> Kernel
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray, float]:
         turn, lengths, (roughness, linear, nugget, growth) = unpacked(logs)
         u = v @ turn / lengths
-        smooth, both, slope = kernel(u, u, 0), kernel(u, u, roughness), kernel(u, u, roughness, True)
+        smooth, both, slope = (
+            kernel(u, u, 0),
+            kernel(u, u, roughness),
+            kernel(u, u, roughness, True),
+        )
         covariance = both + linear * lines
         rounding = np.diag(covariance) * (1e-12 + 1e-14 * np.square(u).sum(axis=1))
         noise = nugget + growth * remote + rounding

@@ -46,7 +46,16 @@ class Reseeder:
 @cache
 def generators_of_process(_pid: int) -> list[Any]:
     """Return all that exist in a process which is a worker and nothing else."""
-    return generators_among(gc.get_objects())
+    return list(filter(_is_free, generators_among(gc.get_objects())))
+
+
+def _is_free(generator: Any) -> bool:
+    """One that another thread was using at the time of a fork stays locked, and would hang us."""
+    if not isinstance(generator, np.random.BitGenerator):
+        return True
+    if is_free := generator.lock.acquire(blocking=False):
+        generator.lock.release()
+    return is_free
 
 
 def generators_among(objects: Iterable[Any]) -> list[Any]:

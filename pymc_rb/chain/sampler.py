@@ -61,7 +61,9 @@ class Sampler:
     control_variate: bool
     pipeline: Pipeline | None = None  # if the block is a whole model
     spread: Spread = _in_this_thread  # over threads, a compiled density's batches in warm-up
-    learnt_moves: dict[type, Move] = field(default_factory=dict)  # by the `tuned` that warm-up gives
+    learnt_moves: dict[type, Move] = field(
+        default_factory=dict
+    )  # by the `tuned` that warm-up gives
 
     has_xi = True
 
@@ -352,7 +354,9 @@ class Sampler:
         learned = self.move_of(chain).after_steps(chain.tuned) or _NO_PROPOSAL
         end = self._run("walk", chain, chain.main, moves, learned, path)
         taken = np.flatnonzero(path.accepted & (moves.kind != MoveKind.STEP))
-        self.move_of(chain).left_behind(chain.tuned, chain.main.used + taken, path.point[path.source[taken]])
+        self.move_of(chain).left_behind(
+            chain.tuned, chain.main.used + taken, path.point[path.source[taken]]
+        )
         if end and not chain.moved.all():
             chain.moved |= (path.point[1:][path.accepted] != chain.x).any(axis=0)
         chain.x, chain.logp, chain.log_q = path.point[end].copy(), path.logp[end], path.log_q[end]
@@ -376,5 +380,7 @@ class Sampler:
             done, used = self._run("weigh", chain, stream, extra, ahead, path, out, *settings, done)
             stream.used += int(used)
             if done < count and stream.left:  # there was nothing left to borrow
-                self.move_of(chain).complete(stream.rng, stream.ahead(COMPLETED_AT_ONCE), chain.tuned)
+                self.move_of(chain).complete(
+                    stream.rng, stream.ahead(COMPLETED_AT_ONCE), chain.tuned
+                )
         return out

@@ -1,21 +1,14 @@
 """Evaluating graphs for many points at once, as a population asks for hundreds at a time."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor import scalar
-from pytensor.compile.mode import Mode
-from pytensor.graph import Apply, Op
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Split
-from pytensor.tensor.elemwise import Elemwise
 
 from pymc_rb.model.graphs import compile_for, merged, substituted
 from pymc_rb.numerics.interpreted import interpreted
@@ -30,7 +23,9 @@ class Batched:
     def __init__(self, model: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         batches = [pt.tensor(dtype=own.dtype, shape=(None, *own.type.shape)) for own in inputs]
         splits = {n: _as_slices(n.op) for n in toposort(outputs) if isinstance(n.op, Split)}
-        batched = vectorize_graph(substituted(outputs, {}, splits), dict(zip(inputs, batches, strict=True)))
+        batched = vectorize_graph(
+            substituted(outputs, {}, splits), dict(zip(inputs, batches, strict=True))
+        )
         self._function = compile_for(model, batches, batched, mode=interpreted())
         self._axes, self._dtypes = [own.ndim for own in outputs], [own.dtype for own in inputs]
 
@@ -65,7 +60,10 @@ def _as_slices(split: Any) -> Callable[..., Any]:
 
     def slices(whole: Any, *others: Any, return_list: bool) -> list[Any]:
         axis = int(others[0].eval()) if len(others) > 1 else split.axis  # PyTensor 2, or 3
-        edges, before = pt.concatenate([[0], others[-1].cumsum()]), [slice(None)] * (axis % whole.ndim)
+        edges, before = (
+            pt.concatenate([[0], others[-1].cumsum()]),
+            [slice(None)] * (axis % whole.ndim),
+        )
         return [whole[(*before, slice(edges[i], edges[i + 1]))] for i in range(split.len_splits)]
 
     return slices

@@ -4,8 +4,7 @@ Its functions take rows z, each of which holds a point x and then all the boxes'
 """
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +69,11 @@ class Remainder:
     """The functions for outputs of certain `shapes`. The boxes were called at the `example`."""
 
     def __init__(self, cut: Cut, shapes: Shapes, example: np.ndarray) -> None:
-        self.size, self._shapes, model = cut.block.size, [(cut.block.size,), *shapes], cut.block.model
+        self.size, self._shapes, model = (
+            cut.block.size,
+            [(cut.block.size,), *shapes],
+            cut.block.model,
+        )
         self._edges = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
         self.length: int = self._edges[-1]
         originals = [cut.x, *(output for own in cut.box_outputs for output in own)]
@@ -82,7 +85,9 @@ class Remainder:
         graphs = [cut.free_logp, cut.paid_logp, *(v for own in cut.box_inputs for v in own)]
         free, paid, *inputs = simplified(model, substituted(graphs, in_place))
         self._inputs = Batched(model, parts, inputs)
-        self._input_shapes = [own.shape[1:] for own in self._inputs.apart(*self._split(example[None]))]
+        self._input_shapes = [
+            own.shape[1:] for own in self._inputs.apart(*self._split(example[None]))
+        ]
         self._input_edges = np.cumsum([0, *map(math.prod, self._input_shapes)]).tolist()
         self.slots = [
             Slot(*own)
@@ -95,7 +100,9 @@ class Remainder:
         self.stages = [{box.number for box in stage.boxes} for stage in cut.stages]
 
         power = pt.dscalar("power")
-        self._terms = Batched(model, [*parts, power], [free, paid, *_slopes(free + power * paid, parts)])
+        self._terms = Batched(
+            model, [*parts, power], [free, paid, *_slopes(free + power * paid, parts)]
+        )
         slopes = [pt.tensor(dtype="float64", shape=shape) for shape in self._input_shapes]
         total = pt.add(*((own * slope).sum() for own, slope in zip(inputs, slopes, strict=True)))
         self._fed = parts if len(self.stages) > 1 else parts[:1]
@@ -117,7 +124,9 @@ class Remainder:
 
     def add_pulled_back(self, z: np.ndarray, slopes: np.ndarray, gradient: np.ndarray) -> None:
         """Add to a gradient in z that of anything which has these `slopes` in the boxes' inputs."""
-        pulled = self._pulled_back(*self._split(z), *_parts(slopes, self._input_edges, self._input_shapes))
+        pulled = self._pulled_back(
+            *self._split(z), *_parts(slopes, self._input_edges, self._input_shapes)
+        )
         gradient[:, : self._edges[len(self._fed)]] += pulled
 
     def outputs_in(self, z: np.ndarray) -> list[np.ndarray]:
@@ -162,7 +171,9 @@ def _slices(edges: list[int], groups: list[list[Any]]) -> list[slice]:
     return list(map(slice, firsts[:-1], firsts[1:]))
 
 
-def _parts(rows: np.ndarray, edges: list[int], shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+def _parts(
+    rows: np.ndarray, edges: list[int], shapes: Sequence[tuple[int, ...]]
+) -> list[np.ndarray]:
     return [
         rows[:, start:stop].reshape(len(rows), *shape)
         for start, stop, shape in zip(edges[:-1], edges[1:], shapes, strict=True)

@@ -120,7 +120,9 @@ class EmulatedMove(ProposalAndWalk):
     def density(self, proposal: EmulatedProposal) -> EmulatedDensity:
         """Return the emulated posterior."""
         remainder = self._remainders.for_outputs(proposal.shapes, proposal.example)
-        return EmulatedDensity(remainder, proposal.parts or whole_boxes(remainder), proposal.emulators)
+        return EmulatedDensity(
+            remainder, proposal.parts or whole_boxes(remainder), proposal.emulators
+        )
 
     def _propose(
         self, rng: np.random.Generator, batch: Batch, proposal: EmulatedProposal, x: np.ndarray

@@ -10,10 +10,10 @@ from pymc_rb.model.families import family
 from pymc_rb.moves.base import Move
 from pymc_rb.moves.custom import Custom
 from pymc_rb.moves.independent import Independent
-from pymc_rb.moves.walk_tuning import TunedWalk
 from pymc_rb.moves.proposals import IndependentProposal, Proposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.scales import Scales
+from pymc_rb.moves.walk_tuning import TunedWalk
 
 
 def move_for(

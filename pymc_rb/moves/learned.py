@@ -13,8 +13,8 @@ from pymc.step_methods.state import DataClassState
 from pymc_rb.approximation.triangular import Maps, log_densities
 from pymc_rb.model.block import Limits
 from pymc_rb.moves.base import IMPLAUSIBLE, UNDRAWN, Batch, Move
-from pymc_rb.moves.scales import Scales, scales_for
 from pymc_rb.moves.random_walk import RandomWalk
+from pymc_rb.moves.scales import Scales, scales_for
 from pymc_rb.numerics.angles import turned
 from pymc_rb.numerics.compiling import inlined
 from pymc_rb.stored.record import MoveKind

@@ -5,7 +5,6 @@ therefore a single Metropolis kernel, as xi requires.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 

@@ -11,7 +11,10 @@ from pymc_rb.approximation.cover import fitted_root, split_groups, triangular
 from pymc_rb.moves.replicas import Metrics, Mixture, Replicas
 
 ACCEPTANCE = 0.75  # that the steps are steered to
-FRESH_STEP, LONGEST_STEP = 0.3, 1.5  # in sds; the first is the least for a new Gaussian, in one dimension
+FRESH_STEP, LONGEST_STEP = (
+    0.3,
+    1.5,
+)  # in sds; the first is the least for a new Gaussian, in one dimension
 LEAST_WEIGHT = 0.01  # added to each Gaussian's, as a light one must keep the points near it
 OVERLAP = 0.005  # two Gaussians are of one mode if they share so much of the lighter one's draws
 FORGOTTEN = 0.25  # replicas count as mixed at twice the lag where every autocorrelation is below it
@@ -26,7 +29,13 @@ class Run(NamedTuple):
     which: np.ndarray
 
 
-def run(replicas: Replicas, length: int, rng: np.random.Generator, steers: bool = False, between_modes: bool = True) -> Run:
+def run(
+    replicas: Replicas,
+    length: int,
+    rng: np.random.Generator,
+    steers: bool = False,
+    between_modes: bool = True,
+) -> Run:
     """Make some transitions. If it `steers`, each is followed by a change of the steps' lengths."""
     rows = []
     for _ in range(length):
@@ -37,7 +46,9 @@ def run(replicas: Replicas, length: int, rng: np.random.Generator, steers: bool 
             excess = np.exp(np.minimum(replicas.gain, 0)) - ACCEPTANCE
             total, count = (np.bincount(which, own, len(metrics.step)) for own in (excess, None))
             change = np.exp(1.5 * np.round(total / (count + 4), 3))
-            replicas.metrics = metrics._replace(step=np.minimum(metrics.step * change, LONGEST_STEP))
+            replicas.metrics = metrics._replace(
+                step=np.minimum(metrics.step * change, LONGEST_STEP)
+            )
     return Run._make(map(np.array, zip(*rows, strict=True)))
 
 
@@ -92,7 +103,9 @@ def _fitted_to(
     for index, rows in enumerate(groups):
         if len(rows) > 2 * x.shape[1] + 4:
             centres[index] = x[rows].mean(axis=0)
-            roots[index] = fitted_root(roots[index], x[rows], None if gradient is None else gradient[rows])
+            roots[index] = fitted_root(
+                roots[index], x[rows], None if gradient is None else gradient[rows]
+            )
     log_weight = log_softmax(np.log([len(rows) / len(x) + LEAST_WEIGHT for rows in groups]))
     steps = np.maximum(metrics.step[parents], FRESH_STEP / x.shape[1] ** 0.25)
     return metrics._replace(

@@ -55,7 +55,10 @@ class Mixture:
         size, whiten = metrics.centre.shape[1], np.linalg.inv(metrics.root)
         self._metrics, self.log_volume = metrics, np.linalg.slogdet(metrics.root)[1]
         self._constant = metrics.log_weight - self.log_volume - size / 2 * np.log(2 * np.pi)
-        self._whiten, self._shift = whiten.reshape(-1, size), np.einsum("kij,kj->ki", whiten, metrics.centre)
+        self._whiten, self._shift = (
+            whiten.reshape(-1, size),
+            np.einsum("kij,kj->ki", whiten, metrics.centre),
+        )
 
     def standardised(self, x: np.ndarray) -> np.ndarray:
         """Return each point in the coordinates of each Gaussian."""
@@ -99,7 +102,9 @@ class Replicas:
         """Make one transition."""
         metrics, everyone = self.metrics, np.arange(len(self.x))
         usual_step = np.exp(metrics.log_weight) @ metrics.step / (1 + SHORTENING)
-        leaps = int(metrics.stretch * rng.uniform(*DURATIONS) * min(1 / usual_step, MOST_LEAPS / 2)) + 1
+        leaps = (
+            int(metrics.stretch * rng.uniform(*DURATIONS) * min(1 / usual_step, MOST_LEAPS / 2)) + 1
+        )
         self.started_in = self._choose(rng).copy()
         self.gain = self._travel(everyone, self.started_in, leaps, 0.0, rng)
         # A light Gaussian is tried more often than its weight, so that it fills and empties soon.
@@ -126,7 +131,9 @@ class Replicas:
     def _force(self, u: np.ndarray, which: np.ndarray) -> np.ndarray:
         x = self._mixture.point(u, which)
         gradient = self._evaluate(x)[1] + self._mixture.chance(x, which)[1]
-        force = np.clip(np.nan_to_num(self._mixture.slope(gradient, which)), -MOST_FORCE, MOST_FORCE)
+        force = np.clip(
+            np.nan_to_num(self._mixture.slope(gradient, which)), -MOST_FORCE, MOST_FORCE
+        )
         return np.rint(force / FORCE_UNIT) * FORCE_UNIT
 
     def _travel(

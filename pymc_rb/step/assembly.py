@@ -104,7 +104,9 @@ def sampler_for(
         if pipeline is not None and pipeline.remainders is not None:
             learnt[Emulated] = EmulatedMove(walk, pipeline.remainders)
         columns = Columns(block, pipeline is not None)
-        return Sampler(block, evaluator, move, columns, k, control_variate, pipeline, learnt_moves=learnt)
+        return Sampler(
+            block, evaluator, move, columns, k, control_variate, pipeline, learnt_moves=learnt
+        )
     groups = add_elementwise(density)
     sweep = Sweep(cast(RandomWalk, move), [group.coordinates for group in groups])
     if not density.compiles:

@@ -76,7 +76,9 @@ class Course:
         pool, findings = self.pool, self.findings
         was_cut = findings.caveats & Caveat.SEARCH_CUT
         findings.caveats |= Caveat.SEARCH_CUT
-        has_ended = yield from within(pool.count + share * (self._most_calls - pool.count), pool, search)
+        has_ended = yield from within(
+            pool.count + share * (self._most_calls - pool.count), pool, search
+        )
         if not has_ended and self._search.is_brief:  # it has seen no sign of many modes
             findings.caveats |= Caveat.SHORT_SEARCH
         if (has_ended or self._search.is_brief) and not was_cut:
@@ -84,7 +86,9 @@ class Course:
 
     def _learn_within_limit(self, learning: Asks[None]) -> Asks[None]:
         findings = self.findings
-        findings.caveats &= ~(Caveat.UNSETTLED | Caveat.STILL_GROWING | Caveat.NO_PROPOSAL | Caveat.LEARNING_CUT)
+        findings.caveats &= ~(
+            Caveat.UNSETTLED | Caveat.STILL_GROWING | Caveat.NO_PROPOSAL | Caveat.LEARNING_CUT
+        )
         if not (yield from within(self._most_calls, self.pool, learning)):
             findings.caveats |= Caveat.LEARNING_CUT
         judge_plateau(self.pool, self._pipeline.prior, findings)

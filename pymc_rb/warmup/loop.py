@@ -123,7 +123,9 @@ class Rounds:
             return 1
         if self.findings.caveats & Caveat.WARM_START and latest > GOOD_ENOUGH * best**2:
             return 1
-        is_good = self.count > 1 and min(self.efficiencies[-2:]) > GOOD_ENOUGH * best * self.attainable
+        is_good = (
+            self.count > 1 and min(self.efficiencies[-2:]) > GOOD_ENOUGH * best * self.attainable
+        )
         return 3 if is_good or self._are_stuck(best) else 0
 
     def _are_stuck(self, best: float) -> bool:

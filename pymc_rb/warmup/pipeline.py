@@ -160,7 +160,16 @@ class Warmup:
         masses = np.sort(masses[masses > 0])[::-1]
         calls = np.bincount(self.pool.stages[limits.contain(self.pool.x)], minlength=len(Stage))
         counts = found.restarts, found.screened, len(masses), tuple(calls.tolist())
-        return Report(self.seed, caveats | self._caveats, found.reason, *counts, tuple(masses), emulation, efficiency, error)
+        return Report(
+            self.seed,
+            caveats | self._caveats,
+            found.reason,
+            *counts,
+            tuple(masses),
+            emulation,
+            efficiency,
+            error,
+        )
 
     def _take(self, stages: Asks[None], logp: np.ndarray) -> Asks[None]:
         assert self.request is not None

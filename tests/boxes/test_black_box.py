@@ -20,7 +20,9 @@ import pymc_rb as rb
 
 @pytest.mark.parametrize("sample", [run, drive])
 @pytest.mark.parametrize("settings", [{"k": 0, "control_variate": False}, {}], ids=str)
-def test_every_evaluation_is_recorded_and_none_wasted(sample, settings):
+def test_every_evaluation_is_recorded_and_none_wasted(sample, settings, monkeypatch):
+    # This function is symmetric, so the check for stale results would make a few calls of its own.
+    monkeypatch.setattr("pymc_rb.boxes.stale_check.MOST_TESTS", 0)
     idata = sample(black_box_model(), 700, chains=2, discard_tuned_samples=False, **settings)
     warm_up, kept = (idata[g]["rb_evaluations"] for g in ("warmup_sample_stats", "sample_stats"))
     # Each chain's last xi may borrow a few proposals from beyond its end.

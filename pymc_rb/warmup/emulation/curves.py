@@ -14,14 +14,13 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_rb.approximation.emulated_density import EmulatedDensity
 from pymc_rb.model.remainder import Remainders
 from pymc_rb.moves.emulated import EmulatedProposal, emulated_for
 from pymc_rb.moves.replica_tuning import with_gaussians
 from pymc_rb.moves.replicas import Density, Mixture
-from pymc_rb.numerics.importance_weights import kish, systematic_resample
+from pymc_rb.numerics.importance_weights import kish
 from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.stored.report import Caveat, Emulation, Stage
 from pymc_rb.warmup.emulation.population import Mixed, Population, member_count
@@ -100,8 +99,13 @@ class Curves:
     def cool(self) -> Asks[list[np.ndarray]]:
         """Carry the populations from the prior. Return the best member of each mode, in order."""
         pool, space, table = self.pool, self.space, self.table
-        pool.stage, metrics = Stage.TEMPERING, with_gaussians(None, space.centre[None], np.diag(space.scale)[None])
-        self._cold, self._hot = (Population(space.draw(self._members), metrics, self.rng) for _ in range(2))
+        pool.stage, metrics = (
+            Stage.TEMPERING,
+            with_gaussians(None, space.centre[None], np.diag(space.scale)[None]),
+        )
+        self._cold, self._hot = (
+            Population(space.draw(self._members), metrics, self.rng) for _ in range(2)
+        )
         z = table.with_outputs(pool.x[(pool.stages == Stage.SCREENING) & (pool.logp > -np.inf)])
         self._density = table.fitted(z, self._next_power(table.remainder.terms(z, 1)[1]))
         steps, stalled = 1, 0
@@ -136,7 +140,6 @@ class Curves:
         mixed = self._cold.mix(self._tempered(1.0), self._was_thorough)
         self._was_thorough |= mixed.transitions is not None
         test = yield from self._test(previous)
-        if __import__("os").environ.get("TRACE"): print("   T", mixed.transitions, self._was_thorough, self._cold.metrics.stretch, self._cold.metrics.crossing)
         efficiency = kish(test.log_ratios) / len(test.rows)
         # A test is too small to show an error in a twentieth of the mass, but a refit changes it.
         score = min(efficiency, math.sqrt(test.agreement))
@@ -160,7 +163,10 @@ class Curves:
         return np.concatenate(rows) if rows else None
 
     def _is_hopeless(self) -> bool:
-        cooled, errors = self.pool.logp[self.pool.stages == Stage.TEMPERING], [t.error for t in self._tests]
+        cooled, errors = (
+            self.pool.logp[self.pool.stages == Stage.TEMPERING],
+            [t.error for t in self._tests],
+        )
         is_outclimbed = any(mode.logp > cooled.max() + FAR_HIGHER for mode in self._modes)
         return is_outclimbed and np.median(errors[-PATIENCE:]) > HOPELESS_ERROR
 
@@ -175,7 +181,9 @@ class Curves:
             return density
         low, high = plausible_range.around_modes(self.space, self.findings.modes)
         if self.power == 1:
-            low, high = plausible_range.widened(self.space, low, high, self._cold.x, np.zeros(self._members))
+            low, high = plausible_range.widened(
+                self.space, low, high, self._cold.x, np.zeros(self._members)
+            )
 
         def within_range(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             logp, gradient = density(x)
@@ -259,7 +267,12 @@ class Curves:
         A third of the explorers are random hot members. The rest are the members of each population
         at which this emulator and the `previous` one differ where it matters.
         """
-        count, first, power, members = self.next_size // 2, self.pool.count, self.power, self._members
+        count, first, power, members = (
+            self.next_size // 2,
+            self.pool.count,
+            self.power,
+            self._members,
+        )
         x = np.vstack([self._cold.x, self._hot.x])
         free, paid, _ = self._density.terms(x)
         paid, earlier = power * rounded_logp(paid), power * rounded_logp(previous.terms(x).paid)
@@ -267,7 +280,9 @@ class Curves:
         log_share = np.append(-paid[:members] - math.log(members), -HOT * paid[members:])
         log_share[members:] -= np.logaddexp.reduce((1 - HOT) * paid[members:])
         doubt = np.minimum(np.abs(paid - earlier), 10.0)
-        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + np.log(np.minimum(doubt, 2) + 1e-3)
+        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + np.log(
+            np.minimum(doubt, 2) + 1e-3
+        )
         merit = np.nan_to_num(merit, nan=-np.inf) + self.rng.gumbel(size=len(x))
         merit[:count] = merit[members : members + count // 3] = np.inf
         cold, hot = (np.argsort(-own, kind="stable") for own in np.split(merit, 2))
@@ -278,13 +293,15 @@ class Curves:
         lacking = float(np.exp(real + log_share[rows])[log_ratios > UNDERRATED].sum())
         agreement = kish(np.clip(np.nan_to_num(earlier - paid)[:members], -10, 3)) / members
         self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, agreement))
-        if __import__("os").environ.get("TRACE"):
-            cold = self._cold
-            print(f"n={self.pool.count} b={power:.2g} err={self._tests[-1].error:.2f} eff={kish(log_ratios[:count])/count:.2f} ag={agreement:.2f} lack={lacking:.3f} K={len(cold.metrics.step)} modes={np.round(np.bincount(cold.modes())/len(cold.x),2)} step={np.median(cold.metrics.step):.2f} knots={len(self._density.emulators[0].knots)} rough={self._density.emulators[0].roughness:.1g} ll={np.median(real[:count])/power:.1f} t={__import__('time').process_time():.1f}", flush=True)
         return self._tests[-1]
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:
-        density, table, cold, draws = replace(self._density, power=1.0), self.table, self._cold, mixed.draws
+        density, table, cold, draws = (
+            replace(self._density, power=1.0),
+            self.table,
+            self._cold,
+            mixed.draws,
+        )
         log_mass, error = cold.log_mass(density, draws)
         transitions = mixed.transitions or max(len(draws.x), UNMEASURED_TRANSITIONS)
         arrays = list(density.emulators), self.pool.shapes, table.example, cold.metrics
@@ -299,5 +316,3 @@ class Curves:
             Caveat.SLOW_MIXING if is_slow else Caveat.NONE,
             error,
         )
-
-

@@ -72,7 +72,9 @@ class Population:
         if not modes:
             return []
         size = self.x.shape[1]
-        covering = Mixture(self.metrics).log_densities(np.array([mode.x for mode in modes])).max(axis=1)
+        covering = (
+            Mixture(self.metrics).log_densities(np.array([mode.x for mode in modes])).max(axis=1)
+        )
         own = np.array([mode.logp - mode.log_mass for mode in modes]) + size / 2 * np.log(power)
         return list(itertools.compress(modes, covering < own - 2.5 * size - 8))
 
@@ -80,9 +82,13 @@ class Population:
         """Add a Gaussian at each mode that has none, so that members can jump there."""
         if modes := self.lacks(modes, power):
             roots = np.array([mode.root for mode in modes]) / math.sqrt(power)
-            self.metrics = tuning.with_gaussians(self.metrics, np.array([m.x for m in modes]), roots)
+            self.metrics = tuning.with_gaussians(
+                self.metrics, np.array([m.x for m in modes]), roots
+            )
 
-    def admit_from(self, hotter: "Population", log_weight: np.ndarray, count: int, narrowing: float) -> None:
+    def admit_from(
+        self, hotter: "Population", log_weight: np.ndarray, count: int, narrowing: float
+    ) -> None:
         """Take up to so many members of another by weight, with its Gaussians where there are none."""
         if not (count := min(count, int(kish(log_weight)))):
             return
@@ -90,7 +96,9 @@ class Population:
         if len(x := x[self.is_far_from(x)]):
             which = Mixture(hotter.metrics).log_densities(x).argmax(axis=1)
             which, first = (own[:3] for own in np.unique(which, return_index=True))
-            self.metrics = tuning.with_gaussians(self.metrics, x[first], narrowing * hotter.metrics.root[which])
+            self.metrics = tuning.with_gaussians(
+                self.metrics, x[first], narrowing * hotter.metrics.root[which]
+            )
 
     def adapt(self, density: Density) -> Replicas:
         """Move the members, fit the Gaussians to them, and move them again.
@@ -120,7 +128,10 @@ class Population:
             replicas = self.adapt(density)
             runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             while True:
-                draws, self.x = tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))), replicas.x
+                draws, self.x = (
+                    tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))),
+                    replicas.x,
+                )
                 lag, modes_lag = map(tuning.lag_to_forget, tuning.monitored(draws))
                 if lag and modes_lag:
                     return Mixed(draws, 2 * max(lag, modes_lag))
@@ -134,7 +145,12 @@ class Population:
     def _lengthen_paths(self, length: int, modes_mix: bool) -> bool:
         """Do so after a run of some length has not mixed, and return whether that may help."""
         metrics, modes = self.metrics, len(np.unique(self.metrics.mode))
-        if length > FIRST_LENGTH and modes > 1 and not modes_mix and metrics.crossing < CROSSINGS[1]:
+        if (
+            length > FIRST_LENGTH
+            and modes > 1
+            and not modes_mix
+            and metrics.crossing < CROSSINGS[1]
+        ):
             self.metrics = metrics._replace(crossing=max(3 * metrics.crossing, CROSSINGS[0]))
         elif length > LONG_RUN and len(metrics.step) < 4 * modes and metrics.stretch < MOST_STRETCH:
             self.metrics = metrics._replace(stretch=3 * metrics.stretch)
@@ -157,7 +173,9 @@ class Population:
 
         def sides(value: float) -> tuple[np.ndarray, np.ndarray]:
             """Return terms whose means agree at the true value: one a member, and one a draw."""
-            return special.expit(value - at_members).mean(axis=0), special.expit(at_gaussians - value)
+            return special.expit(value - at_members).mean(axis=0), special.expit(
+                at_gaussians - value
+            )
 
         def imbalance(value: float) -> float:
             of_members, of_gaussians = sides(value)

@@ -78,13 +78,22 @@ class Table:
         """Return the emulated density that best serves some rows z, at a likelihood's power."""
         typical = np.where(self._is_unused, 1.0, typical)
         typical = typical[np.isfinite(typical).all(axis=1)]
-        usual_inputs, sensitivity = self.remainder.inputs(typical), self._sensitivity(typical, power)
+        usual_inputs, sensitivity = (
+            self.remainder.inputs(typical),
+            self._sensitivity(typical, power),
+        )
         inputs, z, logp = self._solves()
         self._positive = self._positive & ~(np.vstack([inputs, usual_inputs]) <= 0).any(axis=0)
         parts, emulators = [], []
         for part, rank in zip(self.parts, self._ranks, strict=True):
-            own, outputs, positive = inputs[:, part.inputs], z[:, part.outputs], self._positive[part.inputs]
-            usual = Typical(usual_inputs[:, part.inputs], typical[:, part.outputs], sensitivity[:, part.outputs])
+            own, outputs, positive = (
+                inputs[:, part.inputs],
+                z[:, part.outputs],
+                self._positive[part.inputs],
+            )
+            usual = Typical(
+                usual_inputs[:, part.inputs], typical[:, part.outputs], sensitivity[:, part.outputs]
+            )
             is_known = np.isfinite(own).all(axis=1)
             has_failed = ~np.isfinite(outputs).all(axis=1) | _hold_a_code(outputs, logp)
             rows = is_known & ~has_failed
@@ -141,7 +150,9 @@ def _hold_a_code(outputs: np.ndarray, logp: np.ndarray) -> np.ndarray:
         columns = (is_top.sum(axis=0) > 1) & ~is_top[logp > logp.max() - HOPELESS].any(axis=0)
         if columns.any():
             values, is_top = values[:, columns], is_top[:, columns]
-            middle, next_value = np.nanquantile(np.where(is_top, np.nan, values), [0.5, 0.9], axis=0)
+            middle, next_value = np.nanquantile(
+                np.where(is_top, np.nan, values), [0.5, 0.9], axis=0
+            )
             is_apart = np.fmax.reduce(values) - next_value > 10 * (next_value - middle)
             found |= is_top[:, is_apart].any(axis=1)
     return found

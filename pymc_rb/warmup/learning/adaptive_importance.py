@@ -32,8 +32,8 @@ from pymc_rb.warmup.findings import Findings, Proposal
 from pymc_rb.warmup.learning import plausible_range
 from pymc_rb.warmup.learning.axes import on_other_axes
 from pymc_rb.warmup.learning.importance_sample import ImportanceSample, efficiency
-from pymc_rb.warmup.loop import LONG_PATIENCE, Rounds
 from pymc_rb.warmup.learning.tail_walks import walk_into_tails
+from pymc_rb.warmup.loop import LONG_PATIENCE, Rounds
 from pymc_rb.warmup.modes import VALLEY, labels_of
 from pymc_rb.warmup.pool import Asks, Pool
 from pymc_rb.warmup.space import Space
@@ -197,9 +197,7 @@ class AdaptiveImportance:
         if rounds.count in AXES_ROUNDS and (self._is_in_pieces() or not rounds.fit_well(self)):
             rebuilt = yield from self._try_other_axes()
         self._improve(refit)
-        # A chain that finds a thin tail which few draws have missed is held there for long.
-        ends_early = self.sample.drawn < LEAST_DRAWN and not self._is_warm
-        thorough = ends_early and rounds.have_settled(self)
+        thorough = self._ends_early(rounds)
         thorough |= self._follows_a_long_ridge and rounds.fit_well(self)
         walks = thorough or (rounds.count > 1 and rounds.progress[-2] > TAIL_WALKS_FROM)
         rounds.found_more = walks and (yield from self._walk_into_tails(calls, thorough))
@@ -210,6 +208,13 @@ class AdaptiveImportance:
         if rounds.count > 2 and (thorough or not rounds.fit_well(self)):
             self._improve(add_if_better)
         return rebuilt or rounds.found_more
+
+    def _ends_early(self, rounds: Rounds) -> bool:
+        """Return whether this is the last round, with too few draws to have shown a thin tail.
+
+        A chain that finds such a tail is held there, and its run then costs tens of times more.
+        """
+        return self.sample.drawn < LEAST_DRAWN and not self._is_warm and rounds.have_settled(self)
 
     def _refutes_search(self, rounds: Rounds) -> bool:
         findings, pool, size = self.findings, self.pool, self.space.size
@@ -284,7 +289,10 @@ class AdaptiveImportance:
     def _offer(self, q: LearnedProposal, efficiency: float) -> None:
         self._best = q._replace(low=self.low, high=self.high, turn=self.pool.turn)
         labels = labels_of(self.findings.modes)[self._nearest(self.maps)]
-        masses, starts = np.bincount(labels, np.exp(self.maps.log_weight)), (self.sample.rows, self.sample.log_weight)
+        masses, starts = (
+            np.bincount(labels, np.exp(self.maps.log_weight)),
+            (self.sample.rows, self.sample.log_weight),
+        )
         self.proposal = Proposal(efficiency, masses, starts, partial(learned_for, self._best))
 
     def _candidate(self) -> LearnedProposal:

@@ -18,7 +18,9 @@ SATURATION = 25.0  # log-odds beyond this round to an end of their interval
 def around_modes(space: Space, modes: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
     """Return the range before anything is drawn."""
     tops = np.array([space.centre, *(mode.x for mode in modes)])
-    reach = MODE_REACH * np.array([0 * space.scale, *(np.linalg.norm(mode.root, axis=1) for mode in modes)])
+    reach = MODE_REACH * np.array(
+        [0 * space.scale, *(np.linalg.norm(mode.root, axis=1) for mode in modes)]
+    )
     low = np.minimum((tops - reach).min(0), space.low)
     high = np.maximum((tops + reach).max(0), space.high)
     return _unsaturated(space, low, high, tops)

@@ -60,7 +60,9 @@ def rejoin_modes(
     old, findings.modes, findings.masses = findings.modes, [], None
     findings.minor_optima = [replace(m, x=turned(m.x, by)) for m in findings.minor_optima]
     optima = [replace(m, x=turned(m.x, by), ridge=None) for m in old if m.particles is None]
-    yield from Restarts(pool, space, findings, rng, QuasiNewton(space, rng), Candidates(space)).restart_from(optima)
+    yield from Restarts(
+        pool, space, findings, rng, QuasiNewton(space, rng), Candidates(space)
+    ).restart_from(optima)
     if clusters := [mode.particles for mode in old if mode.particles is not None]:
         rows = np.concatenate(clusters)
         groups = clusters_of(pool.x[rows], space.prior)

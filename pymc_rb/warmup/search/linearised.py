@@ -62,7 +62,9 @@ class Linearised:
             if (yield from give_up(top.x, top.logp)):
                 break
             end, promised = climb(top_plane, top.x, space, np.where(table.feeds, radius, np.inf))
-            behind = max((mode.logp for mode in self.curves.findings.modes), default=-np.inf) - top.logp
+            behind = (
+                max((mode.logp for mode in self.curves.findings.modes), default=-np.inf) - top.logp
+            )
             if promised < max(SMALL_GAIN, behind / MOST_PLANES) or radius < LEAST_RADIUS:
                 break
             x, root = end.x, end.root
@@ -76,7 +78,9 @@ class Linearised:
             del paid[max(PROFILES_PER_INPUT * table.most_inputs, LEAST_PROFILES) :]
 
         def along(columns: list[int]) -> Asks[list[scans.Profile]]:
-            return together([scans.profile(mode, j, j in rugged, space, rng, not rugged) for j in columns])
+            return together(
+                [scans.profile(mode, j, j in rugged, space, rng, not rugged) for j in columns]
+            )
 
         free = along(np.flatnonzero(~table.feeds).tolist())
         found = answered_by(partial(table.density_beside, solved=mode.x), free)

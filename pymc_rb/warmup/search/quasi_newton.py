@@ -37,7 +37,9 @@ class QuasiNewton:
     def profiles(self, mode: Mode, rugged: set[int]) -> Asks[list[scans.Profile]]:
         """Return one through a mode for each coordinate."""
         columns = range(self.space.size)
-        return together([scans.profile(mode, j, j in rugged, self.space, self.rng) for j in columns])
+        return together(
+            [scans.profile(mode, j, j in rugged, self.space, self.rng) for j in columns]
+        )
 
 
 def ascend(start: Mode, space: Space, give_up: GiveUp | None = None) -> Asks[Mode]:

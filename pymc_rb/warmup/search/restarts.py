@@ -72,7 +72,9 @@ class Restarts:
 
     def begin(self, given: list[Mode], count: int) -> Asks[None]:
         """Restart from the given starts, and from so many of the most promising others."""
-        yield from self.restart_from(given + self._starts(self.candidates.take_promising(count, [])))
+        yield from self.restart_from(
+            given + self._starts(self.candidates.take_promising(count, []))
+        )
 
     def search_briefly(self, points: list[np.ndarray], effort: float) -> Asks[None]:
         """Restart from some points and a few prior draws, and look along the best optimum."""
@@ -191,7 +193,9 @@ class Restarts:
         count = int(min(4 * space.size + 8, FRESH_DRAWS) * math.sqrt(len(modes)))
         varied = variations(modes, space, self.rng, count) if modes else drawn[:0]
         logp = yield np.concatenate([drawn, varied])
-        self.findings.prior_draws += range(self.pool.count - len(logp), self.pool.count - len(varied))
+        self.findings.prior_draws += range(
+            self.pool.count - len(logp), self.pool.count - len(varied)
+        )
         self.candidates.add(drawn, logp[: len(drawn)], True)
         self.candidates.add(varied, logp[len(drawn) :], False)
         yield from self._screen()

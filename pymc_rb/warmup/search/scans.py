@@ -60,7 +60,12 @@ class Profile(NamedTuple):
 
 
 def profile(
-    mode: Mode, column: int, was_rugged: bool, space: Space, rng: np.random.Generator, briefly: bool = False
+    mode: Mode,
+    column: int,
+    was_rugged: bool,
+    space: Space,
+    rng: np.random.Generator,
+    briefly: bool = False,
 ) -> Asks[Profile]:
     """Return one coordinate's. It has more points if it was rugged, and `briefly` only if it may be."""
     peaks_before = 0

@@ -20,7 +20,9 @@ def shelf_among(x: np.ndarray, logp: np.ndarray, modes: list[Mode], space: Space
     """Return a Gaussian for those of the prior's draws that no mode explains, with their mass."""
     count, is_beyond = len(x), logp > -np.inf
     for mode in modes:
-        is_beyond &= ~mode.is_near(x) & (logp > mode.logp - mode.squared_distance(x) / 2 + LEAST_EXCESS)
+        is_beyond &= ~mode.is_near(x) & (
+            logp > mode.logp - mode.squared_distance(x) / 2 + LEAST_EXCESS
+        )
     x, logp = x[is_beyond], logp[is_beyond]
     rows = np.argsort(space.logpdf(x) - logp, kind="stable")[:MOST_WEIGHED]
     if len(rows) < 4 * space.size or (log_prior := space.prior.log_density(x[rows])) is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
 from pymc_rb.stored.report import Caveat, Reason, Stage
+from pymc_rb.warmup.emulation.curves import Curves
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, important
 from pymc_rb.warmup.plateau import FLOOR
@@ -14,10 +15,9 @@ from pymc_rb.warmup.pool import Asks, Pool, together
 from pymc_rb.warmup.search.candidates import Candidates
 from pymc_rb.warmup.search.clusters import clusters_of, mode_of
 from pymc_rb.warmup.search.laplace import laplace
-from pymc_rb.warmup.search.restarts import HIGHER, Climber, Restarts
-from pymc_rb.warmup.search.quasi_newton import QuasiNewton
 from pymc_rb.warmup.search.linearised import Linearised
-from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.search.quasi_newton import QuasiNewton
+from pymc_rb.warmup.search.restarts import HIGHER, Climber, Restarts
 from pymc_rb.warmup.search.shelves import shelf_among
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
@@ -122,8 +122,12 @@ class Search:
             for new, old in zip(measured, findings.modes, strict=True):
                 new.ridge = old.ridge or old
             findings.modes, drawn = important(measured), findings.prior_draws
-            findings.minor_optima += shelf_among(pool.x[drawn], pool.logp[drawn], findings.modes, self.space)
-        elif was_cut and not any(mode.regular and mode.logp > pool.logp[best] - HIGHER for mode in findings.modes):
+            findings.minor_optima += shelf_among(
+                pool.x[drawn], pool.logp[drawn], findings.modes, self.space
+            )
+        elif was_cut and not any(
+            mode.regular and mode.logp > pool.logp[best] - HIGHER for mode in findings.modes
+        ):
             restarts = self._new_restarts([mode for mode in findings.modes if mode.regular])
             yield from restarts.restart_from([_start_at(pool, self.space, best)])
 
@@ -150,7 +154,12 @@ def _start_at(pool: Pool, space: Space, row: int | np.integer) -> Mode:
 
 
 def _first_draws(
-    pool: Pool, space: Space, findings: Findings, rng: np.random.Generator, effort: float, count: int
+    pool: Pool,
+    space: Space,
+    findings: Findings,
+    rng: np.random.Generator,
+    effort: float,
+    count: int,
 ) -> Asks[tuple[np.ndarray, float]]:
     """Draw until something is possible. Return the rows, and the log density that means nothing."""
     start, first, floor = pool.x[0].copy(), pool.count, -np.inf

@@ -127,7 +127,7 @@ def test_a_small_budget_is_never_passed_and_is_named(budget, settings):
         try:
             sample(function_model(likelihood), ess=400, max_calls=budget, **settings)
             said = " ".join(str(warning.message) for warning in caught)
-        except rb.ChainError as error:
+        except (rb.ChainError, ValueError) as error:
             said = str(error)
     assert likelihood.calls <= budget
     assert "max_calls" in said

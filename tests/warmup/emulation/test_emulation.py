@@ -1,6 +1,8 @@
 """Whole runs on a curve of two inputs, whose posterior is known on a grid."""
 
+import shutil
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -22,11 +24,12 @@ from helpers import (
 from scipy import special, stats
 
 import pymc_rb as rb
+from pymc_rb.approximation.emulated_density import EmulatedDensity
 from pymc_rb.step.metropolis import sampler_of
 from pymc_rb.stored.record import MoveKind
-from pymc_rb.stored.report import Emulation
-from pymc_rb.warmup.emulation import refinement
-from pymc_rb.warmup.emulation.solves import Solves
+from pymc_rb.stored.report import Caveat, Emulation
+from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.emulation.table import Table
 
 TIMES, NOISE = np.linspace(0, 2, 6), 0.25
 GRID = np.stack(np.meshgrid(*[np.linspace(-5, 5, 801) + 1e-4] * 2))
@@ -103,25 +106,22 @@ def test_under_pm_sample_each_chain_has_its_own(solver):
 @pytest.mark.slow
 def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
     """Its posterior is far off. Its one replica barely moves, so only the swap keeps it exact."""
-    fitted, finish = Solves.fitted, refinement.Refinement._finish
+    fitted, propose = Table.fitted, Curves._proposal
 
     def shifted(*arguments):
         density = fitted(*arguments)
         density.emulators[0].offset[:] += 0.07
         return density
 
-    def sluggish(self, *arguments):
-        outcome, proposal = finish(self, *arguments), self.findings.emulated
-        metrics = proposal.metrics._replace(step=0.3 * proposal.metrics.step, stretch=0.01)
-        self.findings.emulated = proposal._replace(transitions=1, metrics=metrics)
-        return outcome
+    def sluggish(self, mixed, _):
+        metrics = self._cold.metrics
+        self._cold.metrics = metrics._replace(step=0.3 * metrics.step, stretch=0.01)
+        return propose(self, mixed._replace(transitions=1), 1.0)
 
-    monkeypatch.setattr(Solves, "fitted", shifted)
-    monkeypatch.setattr(refinement.Refinement, "_finish", sluggish)
-    monkeypatch.setattr(refinement, "LEAST_FIT", 0.0)
-    monkeypatch.setattr(refinement, "SURPRISE", np.inf)
-    monkeypatch.setattr(refinement, "MOST_ROUNDS", 1)
-    monkeypatch.setattr("pymc_rb.warmup.handover.REPLICAS", 1)
+    monkeypatch.setattr(Table, "fitted", shifted)
+    monkeypatch.setattr(Curves, "_proposal", sluggish)
+    monkeypatch.setattr("pymc_rb.warmup.loop.MOST_ROUNDS", 1)
+    monkeypatch.setattr("pymc_rb.moves.emulated.REPLICAS", 1)
     idata = drive(solver.model, 6000, step=solver.step, chains=8, tune=20)
     record = group(idata, "sample_stats")
     assert (record["rb_move"] == MoveKind.EMULATED).mean() > 0.5
@@ -157,23 +157,66 @@ def test_error_bars_cover(solver):
     assert_covers(found[0] - solver.truth()[1], found[1])
 
 
-def test_a_poor_emulator_is_given_up_for_the_ordinary_proposal(solver, monkeypatch):
-    monkeypatch.setattr(refinement, "LEAST_FIT", 1.1)
-    idata = solver.sample()
+def test_a_poor_emulator_gives_way_to_fitted_maps_for_few_more_calls(solver):
+    def spoilt(*arguments):
+        density = fitted(*arguments)
+        density.emulators[0].offset[:] += 0.5
+        return density
+
+    fitted = Table.fitted
+    solver.sample(step=None, emulate=False)
+    without = solver.calls
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Table, "fitted", spoilt)
+        idata = solver.sample()
     assert "because no emulator fitted it well enough" in repr(rb.summary(idata, "x"))
     assert (group(idata, "sample_stats")["rb_move"] == MoveKind.LEARNED).any()
     assert_means(idata, "x", solver.truth()[0], 0.04, ["auto"])
+    assert solver.calls < without + 1000
 
 
-def test_if_replicas_do_not_mix_the_ordinary_proposal_is_learnt_on_the_emulator(
-    solver, monkeypatch
-):
-    monkeypatch.setattr("pymc_rb.warmup.emulation.tuning.MOST_DIVERGENT", -1.0)
-    idata, (mean, log_evidence) = solver.sample(), solver.truth()
-    assert emulation_of(idata) == Emulation.LEARNT_FROM
-    assert sum(reports_of(idata)[0].calls) < 600
-    assert_means(idata, "x", mean, 0.04, ["auto"])
-    assert_close(rb.log_evidence(idata), log_evidence, 0.03)
+def test_chains_go_back_to_an_emulator_that_lacked_mass(solver, monkeypatch):
+    """At first the emulator is made to rule out a third of the posterior."""
+    call, take_in, is_blind = EmulatedDensity.terms, Curves.take_in, [True]
+
+    def blind(self, x):
+        terms = call(self, x)
+        return terms._replace(paid=terms.paid - 12.0 * is_blind[0] * (x[:, 0] > 0.45))
+
+    def seeing(self, rows):
+        is_blind[0] = False
+        return take_in(self, rows)
+
+    monkeypatch.setattr(EmulatedDensity, "terms", blind)
+    monkeypatch.setattr(Curves, "take_in", seeing)
+    monkeypatch.setattr("pymc_rb.warmup.emulation.curves.MOST_LACKING", np.inf)
+    idata = solver.sample()
+    (report,) = reports_of(idata)
+    assert report.caveats & Caveat.WENT_BACK and report.emulation == Emulation.USED
+    assert_means(idata, "x", solver.truth()[0], 0.04, ["auto"])
+    assert solver.calls < 5000
+
+
+@pytest.mark.parametrize("code", [np.nan, -999.0])
+def test_a_code_for_failure_on_part_of_the_posterior_keeps_the_emulator(solver, code):
+    solver.curve = lambda a, b: np.where(b > 0, code, growth(a, b))
+    idata = solver.sample()
+    assert emulation_of(idata) == Emulation.USED and solver.calls < 3000
+    assert_means(idata, "x", solver.truth()[0], 0.04, ["auto"])
+
+
+@pytest.mark.parametrize("stage", ["warming", "drawing"])
+def test_an_older_checkpoint_with_an_emulator_goes_on(solver, tmp_path, stage):
+    def growth(x):
+        return solver(x)
+
+    with pm.Model() as model:
+        pm.Normal("y", rb.black_box(growth, shape=6)(pm.Normal("x", shape=2)), NOISE, observed=SEEN)
+    saved = Path(__file__).parents[2] / "data" / f"checkpoint_v3_emulator_{stage}.sqlite"
+    path = shutil.copy(saved, tmp_path / "run")
+    idata = rb.sample(ess=400, chains=2, random_seed=1, model=model, checkpoint=path, quiet=True)
+    assert emulation_of(idata) == Emulation.USED
+    assert_means(idata, "x", solver.truth()[0], 0.04, ["auto"])
 
 
 @pytest.mark.filterwarnings("ignore:The log density is noisy")

@@ -1,4 +1,4 @@
-"""The emulator, the replicas' moves and the bridge, on arrays."""
+"""The emulator, the replicas' moves and their population, on arrays."""
 
 import numpy as np
 from helpers import LIMIT
@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_rb.approximation.emulator import fit_line, fit_process
+from pymc_rb.approximation.emulator import Typical, fit_emulator, fit_line
+from pymc_rb.approximation.process import kernel
 from pymc_rb.moves.replicas import Metrics, Replicas
-from pymc_rb.warmup.emulation import bridge, tuning
+from pymc_rb.warmup.emulation.population import Population
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 TIMES = np.linspace(0, 2, 30)
@@ -26,7 +27,8 @@ def inputs(rng, count):
 @settings(max_examples=10)
 def test_an_emulator_predicts_fresh_points_and_its_chain_rule_is_that_of_its_values(rng):
     u, fresh, positive = inputs(rng, 120), inputs(rng, 20), np.array([True, True, False])
-    emulator = fit_process(u, curves(u), positive, 3, np.full(31, 100.0))
+    typical = Typical(u, curves(u), np.full((120, 31), 100.0))
+    emulator = fit_emulator(u, curves(u), positive, 3, typical)
     outputs, pull_back = emulator.predict(fresh)
     assert np.median(np.abs(outputs - curves(fresh)).max(axis=1)) < 1e-3
     slopes, step = rng.normal(size=outputs.shape), 1e-4 * rng.normal(size=fresh.shape)
@@ -34,6 +36,34 @@ def test_an_emulator_predicts_fresh_points_and_its_chain_rule_is_that_of_its_val
     np.testing.assert_allclose(
         (change * slopes).sum(1), 2 * (pull_back(slopes) * step).sum(1), atol=1e-6
     )
+
+
+@given(rngs, st.floats(0, 100))
+def test_the_kernel_is_its_formula_and_has_that_formulas_slope(rng, roughness):
+    def formula(half_square):
+        r = np.sqrt(2 * half_square)
+        return np.exp(-half_square) + roughness * (1 + 2 * r) / (1 + r) ** 2
+
+    first, second = rng.normal(size=(2, 6, 3))
+    at = np.square(first[:, None] - second).sum(axis=2) / 2
+    np.testing.assert_allclose(kernel(first, second, roughness), formula(at), 1e-9)
+    slope = (formula(at - 1e-6) - formula(at + 1e-6)) / 2e-6
+    np.testing.assert_allclose(kernel(first, second, roughness, slope=True), slope, 1e-5, 1e-7)
+
+
+@given(rngs)
+@settings(max_examples=5)
+def test_a_step_beside_a_long_shelf_is_not_taken_for_noise(rng):
+    def crowded(count):
+        return rng.normal(size=(count, 1)) * rng.choice([1, 100], (count, 1))
+
+    u, shelf, fresh = crowded(150), rng.uniform(3, 200, (100, 1)), crowded(100)
+    typical = Typical(shelf, np.tanh(shelf), np.full((100, 1), 15.0))
+    emulator = fit_emulator(u, np.tanh(u), np.array([False]), 1, typical)
+    outputs, pull_back = emulator.predict(fresh)
+    assert np.quantile(np.abs(outputs - np.tanh(fresh)), 0.9) < 0.05
+    change = emulator.predict(fresh + 1e-4)[0] - emulator.predict(fresh - 1e-4)[0]
+    np.testing.assert_allclose(pull_back(np.ones((100, 1))), change / 2e-4, atol=1e-3)
 
 
 @given(rngs, st.integers(1, 4))
@@ -62,36 +92,34 @@ POOR = Metrics(
 
 
 def test_replicas_give_modes_their_masses_whatever_their_gaussians_are():
-    rng, replicas = np.random.default_rng(0), Replicas(two_modes, np.full((4000, 2), -4.0))
+    rng, replicas = np.random.default_rng(0), Replicas(two_modes, np.full((4000, 2), -4.0), POOR)
     for _ in range(60):
-        replicas.advance(POOR, rng)
+        replicas.advance(rng)
     wide = replicas.x[replicas.x[:, 0] > -2.5]
     assert abs(len(wide) / 4000 - 0.7) < LIMIT * np.sqrt(0.21 / 4000)
     assert abs(wide.var() - 1) < LIMIT * np.sqrt(2 / wide.size)
     assert abs(wide.mean() - 3) < LIMIT / np.sqrt(wide.size)
 
 
-def test_the_bridge_finds_the_mass():
-    rng, replicas = np.random.default_rng(0), Replicas(two_modes, POOR.centre[np.arange(32) % 2])
-    metrics, run, _ = tuning.mixed(replicas, tuning.tuned(replicas, POOR, rng), rng)
-    log_mass, error = bridge.log_mass(two_modes, metrics, run, rng)
+def test_a_population_mixes_and_finds_the_mass():
+    population = Population(POOR.centre[np.arange(256) % 2], POOR, np.random.default_rng(0))
+    mixed = population.mix(two_modes, thoroughly=True)
+    log_mass, error = population.log_mass(two_modes, mixed.draws)
+    assert mixed.transitions is not None
     assert abs(log_mass - np.log(7)) < LIMIT * error < 0.05
 
 
-def test_replicas_that_cannot_explore_a_funnel_are_found_out():
-    def funnel(x):
-        v, pulls = x[:, :1], x[:, 1:] * np.exp(-x[:, :1])
-        squares = (pulls * x[:, 1:]).sum(axis=1, keepdims=True)
-        return -(v**2 / 18 + 4 * v + squares / 2)[:, 0], np.hstack(
-            [squares / 2 - 4 - v / 9, -pulls]
-        )
+def test_a_population_that_does_not_mix_says_so_after_a_bounded_effort(monkeypatch):
+    """The gradient is withheld, and the ring is too thin to be followed without it."""
+    evaluations = []
 
-    rng, metrics = (
-        np.random.default_rng(0),
-        Metrics(np.zeros(1), np.zeros((1, 9)), np.eye(9)[None], np.ones(1)),
-    )
-    replicas = Replicas(funnel, rng.normal(size=(32, 9)))
-    with np.errstate(all="ignore"):
-        for _ in range(3):
-            metrics = tuning.tuned(replicas, metrics, rng)
-        assert tuning.mixed(replicas, metrics, rng) is None
+    def ring(x):
+        evaluations.append(len(x))
+        return -np.square((np.linalg.norm(x, axis=1) - 1) / 1e-4), 0 * x
+
+    monkeypatch.setattr("pymc_rb.warmup.emulation.population.MOST_EVALUATIONS", 50_000)
+    rng = np.random.default_rng(0)
+    angle, metrics = rng.uniform(0, 7, 128), POOR._replace(centre=np.zeros((2, 2)))
+    population = Population(np.column_stack([np.cos(angle), np.sin(angle)]), metrics, rng)
+    assert population.mix(ring, thoroughly=True).transitions is None
+    assert sum(evaluations) < 60_000

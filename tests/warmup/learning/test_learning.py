@@ -1,13 +1,15 @@
 """Each rule of learning the proposal, on a density that needs it."""
 
 import numpy as np
+import pytest
 from helpers import LIMIT, answered, normal_mixture, parabola, space_of
 
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.approximation.triangular import Maps
+from pymc_rb.warmup import loop
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.learning import adaptive_importance
-from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance, SearchRefuted
 from pymc_rb.warmup.modes import Mode
 from pymc_rb.warmup.pool import Pool
 
@@ -23,6 +25,10 @@ def learning_from(density, centres, sds, minor_optima=0):
     return AdaptiveImportance(Pool(2), space_of(2, rng), findings, rng)
 
 
+def learn(learning, density):
+    answered(loop.Rounds(learning.pool, learning.findings).run(learning), density, learning.pool)
+
+
 def test_an_arm_that_a_restart_ended_on_has_a_map_from_the_start():
     centres, sds = [[0, 0], [3, 0]], [0.1, 1]
     density = normal_mixture(centres, sds, [0.9, 0.1])
@@ -32,15 +38,15 @@ def test_an_arm_that_a_restart_ended_on_has_a_map_from_the_start():
 
 def test_optima_along_one_ridge_end_as_one_map():
     learning = learning_from(parabola, [[-1, 1], [0, 0], [1, 1]], [0.2] * 3)
-    answered(learning.learn(), parabola, learning.pool)
-    assert len(learning.findings.proposal.maps.parts()) == 1
+    learn(learning, parabola)
+    assert len(learning._best.maps.parts()) == 1
 
 
 def test_a_light_mode_is_proposed_far_more_often_than_its_mass():
     centres, sds = [[-4, 0], [4, 0]], [0.1, 0.1]
     learning = learning_from(density := normal_mixture(centres, sds, [1, 1e-3]), centres, sds)
-    answered(learning.learn(), density, learning.pool)
-    draws = learning.findings.proposal.maps.draw(learning.rng, 20_000)
+    learn(learning, density)
+    draws = learning._best.maps.draw(learning.rng, 20_000)
     assert np.mean(np.abs(draws - centres[1]).max(axis=1) < 0.5) > 0.01
 
 
@@ -52,18 +58,18 @@ def test_the_draws_correct_the_weights_that_a_fit_leaves(monkeypatch):
         monkeypatch.setattr(adaptive_importance, fit, equal_weights)
     centres, sds = [[-4, 0], [4, 0]], [0.3, 0.3]
     learning = learning_from(density := normal_mixture(centres, sds, [0.8, 0.2]), centres, sds)
-    answered(learning.learn(), density, learning.pool)
+    learn(learning, density)
     error = np.sqrt(0.8 * 0.2 / (learning.sample.drawn / 2))  # half of the draws are effective
-    assert abs(learning.findings.masses[0] - 0.8) < LIMIT * error
+    assert abs(learning.proposal.masses[0] - 0.8) < LIMIT * error
 
 
 def test_a_refit_that_goes_wrong_does_not_replace_a_good_proposal(monkeypatch):
     spoilt = gaussian_map(np.array([1.5, 0.0]), np.eye(2))
     monkeypatch.setattr(adaptive_importance, "refit", lambda *_: spoilt)
-    monkeypatch.setattr(adaptive_importance, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(loop, "MOST_ROUNDS", 2)
     learning = learning_from(density := normal_mixture([[0, 0]], [1], [1]), [[0, 0]], [1])
-    answered(learning.learn(), density, learning.pool)
-    np.testing.assert_array_equal(learning.findings.proposal.maps.centre, [[0, 0]])
+    learn(learning, density)
+    np.testing.assert_array_equal(learning._best.maps.centre, [[0, 0]])
 
 
 def test_much_mass_beyond_the_modes_refutes_the_search_though_no_point_is_higher():
@@ -72,4 +78,5 @@ def test_much_mass_beyond_the_modes_refutes_the_search_though_no_point_is_higher
 
     learning = learning_from(egg_box, [[0, 0]], [1 / 60])
     learning.findings.screened = 100
-    assert answered(learning.learn(), egg_box, learning.pool)
+    with pytest.raises(SearchRefuted):
+        learn(learning, egg_box)

@@ -8,6 +8,7 @@ from helpers import drive, normal_model, reports_of
 import pymc_rb as rb
 from pymc_rb.approximation.mixture_fit import FitFailed
 from pymc_rb.stored.report import Caveat
+from pymc_rb.warmup import loop
 from pymc_rb.warmup.learning import adaptive_importance
 
 SIZE, HALF_WIDTH = 10, 5
@@ -41,7 +42,7 @@ def test_a_low_target_does_not_end_learning_halfway_along_the_ridge():
 
 
 def test_rounds_that_run_out_while_more_mass_turns_up_are_warned_of(monkeypatch):
-    monkeypatch.setattr(adaptive_importance, "MOST_ROUNDS", 5)
+    monkeypatch.setattr(loop, "MOST_ROUNDS", 5)
     idata = drive(rosenbrock(), 100, tune=1000, chains=1, explore=False)
     with pytest.warns(rb.ReliabilityWarning, match="still finding more of the posterior"):
         assert "given up before it had settled" in rb.summary(idata).attrs["warmup"]
@@ -53,4 +54,4 @@ def test_a_breakdown_that_ends_learning_is_reported(monkeypatch):
 
     assert not reports_of(drive(normal_model(2), 10, chains=1))[0].caveats
     monkeypatch.setattr(adaptive_importance.AdaptiveImportance, "_weigh_maps", broken)
-    assert reports_of(drive(normal_model(2), 10, chains=1))[0].caveats & Caveat.UNSETTLED
+    assert reports_of(drive(normal_model(2), 10, chains=1))[0].caveats & Caveat.NO_PROPOSAL

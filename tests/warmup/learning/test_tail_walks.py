@@ -10,8 +10,8 @@ import pymc_rb as rb
 from pymc_rb.approximation.map_terms import gaussian_map
 from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.warmup import handover
+from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.learning.importance_sample import ImportanceSample
-from pymc_rb.warmup.learning.rounds import Rounds
 from pymc_rb.warmup.learning.tail_walks import walk_into_tails
 from pymc_rb.warmup.pool import Pool
 
@@ -90,8 +90,8 @@ def test_learning_for_a_first_answer_still_looks_for_a_thin_tail(monkeypatch):
     step = rb.RBMetropolis(model=model)
 
     def noting(pool, findings, *rest):
-        learnt.append(findings.proposal.maps)
-        return moves_for(pool, findings, *rest)
+        learnt.append((tuned := moves_for(pool, findings, *rest)).proposal.maps)
+        return tuned
 
     def log_missed(seed):
         drive(model, None, step=step, ess=400, max_calls=5000, tune=None, random_seed=seed)
@@ -100,6 +100,6 @@ def test_learning_for_a_first_answer_still_looks_for_a_thin_tail(monkeypatch):
 
     monkeypatch.setattr(handover, "moves_for", noting)
     usual = np.array([log_missed(seed) for seed in range(80)])
-    monkeypatch.setattr(Rounds, "end_early", lambda *_: False)
+    monkeypatch.setattr(AdaptiveImportance, "_ends_early", lambda *_: False)
     gain = np.array([log_missed(seed) for seed in range(80)]) - usual
     assert gain.mean() > LIMIT * stats.sem(gain)

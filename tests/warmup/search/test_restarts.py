@@ -8,7 +8,7 @@ from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, labels_of
 from pymc_rb.warmup.pool import Pool
 from pymc_rb.warmup.search.candidates import Candidates, variations
-from pymc_rb.warmup.search.quasi_newton import ascend
+from pymc_rb.warmup.search.quasi_newton import QuasiNewton, ascend
 from pymc_rb.warmup.search.restarts import Restarts
 
 
@@ -17,7 +17,9 @@ class Search(Restarts):
 
     def __init__(self, density, size, seed=0):
         space = space_of(size, rng := np.random.default_rng(seed))
-        super().__init__(Pool(size), space, Findings(), rng, Candidates(space))
+        super().__init__(
+            Pool(size), space, Findings(), rng, QuasiNewton(space, rng), Candidates(space)
+        )
         self.density = density
 
     def run(self, stage):
@@ -34,7 +36,8 @@ class Search(Restarts):
     def to_the_end(self):
         drawn = self.space.draw(128)
         self.candidates.add(drawn, self.density(drawn), True)
-        return self.run(self.search([], 1.0))
+        self.run(self.begin([], 2))
+        return self.run(self.search(1.0))
 
     def has_mode_at(self, x):
         return any(mode.is_near(np.array(x)) for mode in self.findings.modes)

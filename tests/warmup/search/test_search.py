@@ -201,11 +201,11 @@ def test_a_high_point_that_learning_comes_upon_starts_the_search_again(monkeypat
     def density(x):
         return np.logaddexp(-(x**2).sum(axis=1) / 2, 200 - ((x - 5) ** 2).sum(axis=1) / 0.18)
 
-    def blind(pool, space, findings, *_):
-        findings.modes, findings.screened = [Mode(np.zeros(2), 0.0, np.eye(2))], 128
+    def blind(search, *_):
+        search.findings.modes, search.findings.screened = [Mode(np.zeros(2), 0.0, np.eye(2))], 128
         yield from ()
 
-    monkeypatch.setattr("pymc_rb.warmup.search.stages.search", blind)
+    monkeypatch.setattr("pymc_rb.warmup.search.stages.Search.run", blind)
     model = normal_model(2)
     prior = ModelPrior(Block(model, model.value_vars, model.initial_point()), False)
     pipeline = Pipeline(prior, np.ones(2), 1.0, True)
