@@ -67,6 +67,12 @@ class EmulatedDensity:
         """Return the rows z: each point, followed by the emulated outputs."""
         return self._evaluate(x)[0]
 
+    def expected_error(self, x: np.ndarray) -> np.ndarray:
+        """Return the sd of each row's tempered log density, by the emulators' own account."""
+        inputs = self.remainder.inputs(self.with_outputs(x))
+        pairs = zip(self.parts, self.emulators, strict=True)
+        return np.sqrt(np.nan_to_num(sum(own.variance(inputs[:, part.inputs]) for part, own in pairs)))
+
     @np.errstate(all="ignore")
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, Terms]:
         remainder, penalty = self.remainder, np.zeros(len(x))

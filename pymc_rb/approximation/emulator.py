@@ -1,6 +1,7 @@
 """A cheap stand-in for one box, or for some of its outputs.
 
-    inputs -> logs, if positive -> asinh, if of many scales -> process -> basis -> sinh -> exp, if never negative
+    inputs -> logs, if positive -> asinh, if of many scales -> Gaussian process
+           -> basis -> sinh -> exp, if never negative -> outputs
 
 It is fitted for a population of *typical* points. Each output is measured by how much it changes
 the log density there, so units do not matter, and an output that nothing observes has no weight.
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_rb.approximation.process import fit_process, kernel, tune_kernel
+from pymc_rb.approximation.process import fit_process, kernel, tune_kernel, variance
 
 NEGLIGIBLE = 0.01  # in log density: combinations of outputs that change it less are left out
 MOST_COMBINATIONS = 100
@@ -44,14 +45,24 @@ class Emulator(NamedTuple):
     floor: Any = 0.0  # added to an output before its log is taken
     bend_centre: Any = 0.0  # of each input, which is compressed beyond `bend_scale` from there
     bend_scale: Any = UNBENT
+    amplitude: float = 0.0  # of the kernel, which the `nugget` is relative to
+    nugget: float = 0.0
+
+    def variance(self, inputs: np.ndarray) -> np.ndarray:
+        """Return that of the error in log density which it expects of itself, at each row."""
+        v = self._standardised(inputs)[0]
+        return self.amplitude * variance(v, self.knots, self.roughness, self.nugget)
+
+    def _standardised(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bent, bend = _bent(logged(inputs, self.log_inputs), self.bend_centre, self.bend_scale)
+        return (bent - self.centre) @ self.whiten, bend
 
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Return a row of outputs for each row of inputs, and a function for the chain rule.
 
         That function takes slopes in those outputs, and returns the slopes in the inputs.
         """
-        bent, bend = _bent(logged(inputs, self.log_inputs), self.bend_centre, self.bend_scale)
-        v = (bent - self.centre) @ self.whiten
+        v, bend = self._standardised(inputs)
         scores, step = self.level + v @ self.trend, IN_CACHE // (len(self.knots) + 1)
         blocks = [slice(first, first + step) for first in range(0, len(v), step)]
         for rows in blocks:
@@ -147,7 +158,10 @@ def fit_emulator(
         process.level,
         scale.linear_range,
         scale.floor,
-        *bend,
+        bend[0],
+        bend[1],
+        tuned.amplitude,
+        tuned.nugget,
     )
 
 

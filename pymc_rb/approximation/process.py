@@ -22,7 +22,7 @@ TURNING = 0.3  # the prior sd of each entry by which the map departs from a leng
 NEGLIGIBLE = 0.01  # an error in the values that is not worth more knots
 # The most variance, for a typical row and for each unit of remoteness, that may be put down to
 # noise. Otherwise a cliff counts as noise, and the land beyond it seems as good as the land above.
-MOST_NOISE = np.array([0.3, 0.1])
+MOST_NOISE = np.array([0.3, 2.0])
 # The starts and bounds of the logs of: a length, roughness, the linear term, and the two noises.
 _LOGS = np.log(
     [[1.0, 0.003, 100.0], [0.01, 1e-7, 1e4], [3.0, 1e-3, 1e5], [1e-4, 1e-9, 10], [1e-3, 1e-9, 100]]
@@ -107,6 +107,14 @@ def fit_process(v: np.ndarray, values: np.ndarray, remote: np.ndarray, tuned: Ke
     level, slopes = np.sqrt(linear) * solution[rank], solution[rank + 1 :]
     trend = np.linalg.solve(metric, slopes) * np.sqrt(linear / max(v.shape[1], 1))
     return Process(metric, roughness, level, trend, u[order[:rank]], weights)
+
+
+def variance(u: np.ndarray, knots: np.ndarray, roughness: float, nugget: float) -> np.ndarray:
+    """Return what the knots leave unknown at each row, relative to the amplitude."""
+    jitter = nugget + 1e-10 * (1 + roughness) * (1 + 1e-4 * np.square(knots).sum(axis=1))
+    root = np.linalg.cholesky(kernel(knots, knots, roughness) + np.diag(jitter))
+    known = linalg.solve_triangular(root, kernel(knots, u, roughness), lower=True, check_finite=False)
+    return np.maximum(1 + roughness - np.square(known).sum(axis=0), 0)
 
 
 def _lines(v: np.ndarray) -> np.ndarray:

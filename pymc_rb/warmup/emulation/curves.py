@@ -45,7 +45,10 @@ TYPICAL = 128  # members of each population that the emulators are fitted for
 EXCHANGED = 0.1  # the share of each population that is replaced from the other in a round
 # An explorer is underrated if its real log density is this far above the emulated one. Together
 # such points must stand for less than this share of the mass.
-UNDERRATED, MOST_LACKING = 1.5, 0.005
+UNDERRATED, MOST_LACKING = 3.0, 0.005
+# An emulated ridge ends where the solves do, though the real one goes on. The members there are
+# unsure: the emulator expects an error of over 1 at them, and this many times its usual one.
+UNSURE, MOST_UNSURE = 5.0, 0.015
 UNMEASURED_TRANSITIONS = 20  # the least between proposals, if no run has shown how many it takes
 
 
@@ -55,7 +58,13 @@ class Test(NamedTuple):
     rows: np.ndarray
     log_ratios: np.ndarray
     lacking: float
+    unsure: float
     agreement: float  # the efficiency that all cold members have for the previous emulator
+
+    @property
+    def shows_a_gap(self) -> bool:
+        """Whether the emulated posterior may lack mass that matters."""
+        return self.lacking > MOST_LACKING or self.unsure > MOST_UNSURE
 
     @property
     def error(self) -> float:
@@ -94,7 +103,7 @@ class Curves:
     def may_lack_mass(self, rounds_back: int) -> bool:
         """Return whether so many rounds found more, or the last had too few moves to tell."""
         recent = self._tests[-min(rounds_back, 2) :]
-        return not self._was_thorough or any(test.lacking > MOST_LACKING for test in recent)
+        return not self._was_thorough or any(test.shows_a_gap for test in recent)
 
     def cool(self) -> Asks[list[np.ndarray]]:
         """Carry the populations from the prior. Return the best member of each mode, in order."""
@@ -144,8 +153,8 @@ class Curves:
         # A test is too small to show an error in a twentieth of the mass, but a refit changes it.
         score = min(efficiency, math.sqrt(test.agreement))
         # Long moves may have led the members to where the emulators are wrong.
-        self._was_thorough &= efficiency > 0.7 * np.median(rounds.efficiencies[-3:] or 0)
-        rounds.add(score, score, test.lacking > MOST_LACKING)
+        self._was_thorough &= bool(efficiency > 0.7 * np.median(rounds.efficiencies[-3:] or 0))
+        rounds.add(score, score, test.shows_a_gap)
         if efficiency:
             rounds.is_measured, self.proposal = True, self._proposal(mixed, efficiency)
 
@@ -168,7 +177,7 @@ class Curves:
             [t.error for t in self._tests],
         )
         is_outclimbed = any(mode.logp > cooled.max() + FAR_HIGHER for mode in self._modes)
-        return is_outclimbed and np.median(errors[-PATIENCE:]) > HOPELESS_ERROR
+        return is_outclimbed and bool(np.median(errors[-PATIENCE:]) > HOPELESS_ERROR)
 
     @property
     def _members(self) -> int:
@@ -279,10 +288,9 @@ class Curves:
         # Each member stands for its share of the mass, times the exponential of a real `paid`.
         log_share = np.append(-paid[:members] - math.log(members), -HOT * paid[members:])
         log_share[members:] -= np.logaddexp.reduce((1 - HOT) * paid[members:])
-        doubt = np.minimum(np.abs(paid - earlier), 10.0)
-        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + np.log(
-            np.minimum(doubt, 2) + 1e-3
-        )
+        error = self._density.expected_error(x)
+        doubt = np.minimum(np.hypot(paid - earlier, error), 10.0)
+        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + 2 * np.log(doubt + 1e-3)
         merit = np.nan_to_num(merit, nan=-np.inf) + self.rng.gumbel(size=len(x))
         merit[:count] = merit[members : members + count // 3] = np.inf
         cold, hot = (np.argsort(-own, kind="stable") for own in np.split(merit, 2))
@@ -291,8 +299,9 @@ class Curves:
         real = power * ((yield x[rows]) - free[rows])
         log_ratios = np.where(paid[rows] > -np.inf, real - paid[rows], -np.inf)
         lacking = float(np.exp(real + log_share[rows])[log_ratios > UNDERRATED].sum())
+        unsure = float(np.mean(error[:members] > max(1, UNSURE * np.median(error[:members]))))
         agreement = kish(np.clip(np.nan_to_num(earlier - paid)[:members], -10, 3)) / members
-        self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, agreement))
+        self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, unsure, agreement))
         return self._tests[-1]
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:

@@ -16,7 +16,7 @@ TIMES = np.linspace(0, 2, 30)
 
 
 def curves(u):
-    return np.hstack([u[:, :1] * np.exp(-u[:, 1:2] * TIMES), np.sin(u[:, 2:] + u[:, :1])])
+    return np.hstack([u[:, :1] * np.exp(-u[:, 1:2] * TIMES), np.sin(u[:, 2:] * u[:, :1])])
 
 
 def inputs(rng, count):
