@@ -16,8 +16,8 @@ from scipy.linalg import lapack
 
 from pymc_rb.numerics.compiling import compiled
 
-MOST_KNOTS = 700  # a prediction costs about 5 ns for each
-TUNING_STEPS = 30
+MOST_KNOTS = 1200  # a prediction costs about 5 ns for each
+TUNING_STEPS = 50
 TURNING = 0.3  # the prior sd of each entry by which the map departs from a length for each input
 NEGLIGIBLE = 0.01  # an error in the values that is not worth more knots
 # The most variance, for a typical row and for each unit of remoteness, that may be put down to

@@ -40,7 +40,9 @@ class ChainError(RuntimeError):
 class OutOfCalls(RuntimeError):
     """A chain has used up its share of `max_calls`."""
 
-    def __init__(
-        self, message: str = "max_calls ran out before there were any draws. Allow more."
-    ) -> None:
-        super().__init__(message)
+    def __init__(self, advice: str = "Allow more.") -> None:
+        super().__init__(f"max_calls ran out before there were any draws. {advice}")
+        self._advice = advice
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OutOfCalls, (self._advice,)

@@ -1,13 +1,19 @@
 """Evaluating graphs for many points at once, as a population asks for hundreds at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.sparse import SparseTensorType
 from pytensor.tensor.basic import Split
 
 from pymc_rb.model.graphs import compile_for, merged, substituted
@@ -21,13 +27,15 @@ class Batched:
     """
 
     def __init__(self, model: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        batches = [pt.tensor(dtype=own.dtype, shape=(None, *own.type.shape)) for own in inputs]
-        splits = {n: _as_slices(n.op) for n in toposort(outputs) if isinstance(n.op, Split)}
-        batched = vectorize_graph(
-            substituted(outputs, {}, splits), dict(zip(inputs, batches, strict=True))
-        )
-        self._function = compile_for(model, batches, batched, mode=interpreted())
         self._axes, self._dtypes = [own.ndim for own in outputs], [own.dtype for own in inputs]
+        outputs = _spelt_out(outputs)
+        self._is_looped = any(map(_needs_compiling, toposort(outputs)))
+        if self._is_looped:
+            self._function = compile_for(model, inputs, outputs, mode="NUMBA")
+            return
+        batches = [pt.tensor(dtype=own.dtype, shape=(None, *own.type.shape)) for own in inputs]
+        batched = vectorize_graph(outputs, dict(zip(inputs, batches, strict=True)))
+        self._function = compile_for(model, batches, batched, mode=interpreted())
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         """Return a row for each point, with all its results flattened one after another."""
@@ -47,26 +55,47 @@ class Batched:
 
     def apart(self, *arguments: np.ndarray) -> list[np.ndarray]:
         """Return each result in its own shape, or raise."""
+        arrays = list(map(np.ascontiguousarray, arguments, self._dtypes))
         with np.errstate(all="ignore"):
-            results = self._function(*map(np.asarray, arguments, self._dtypes))
+            if self._is_looped:
+                rows = [self._function(*(own[i, ...] for own in arrays)) for i in range(len(arrays[0]))]
+                return list(map(np.array, zip(*rows, strict=True)))
+            results = self._function(*arrays)
         return [
             np.broadcast_to(own, (len(arguments[0]), *own.shape[own.ndim - axes :]))
             for own, axes in zip(results, self._axes, strict=True)
         ]
 
 
-def _as_slices(split: Any) -> Callable[..., Any]:
-    """The gradient of a concatenation is a split, which PyTensor would make point by point."""
+def _needs_compiling(node: Any) -> bool:
+    """NumPy cannot apply a loop or a sparse matrix to many points at once."""
+    is_sparse = any(isinstance(own.type, SparseTensorType) for own in node.inputs)
+    return is_sparse or isinstance(node.op, Scan)
 
-    def slices(whole: Any, *others: Any, return_list: bool) -> list[Any]:
-        axis = int(others[0].eval()) if len(others) > 1 else split.axis  # PyTensor 2, or 3
-        edges, before = (
-            pt.concatenate([[0], others[-1].cumsum()]),
-            [slice(None)] * (axis % whole.ndim),
-        )
-        return [whole[(*before, slice(edges[i], edges[i + 1]))] for i in range(split.len_splits)]
 
-    return slices
+def _spelt_out(graphs: Sequence[Any]) -> Sequence[Any]:
+    """Return copies without the Ops that PyTensor would apply point by point."""
+    ways = {Split: _as_slices, OpFromGraph: _inner_graph}
+    found = {
+        node: partial(way, node.op)
+        for node in toposort(graphs)
+        for kind, way in ways.items()
+        if isinstance(node.op, kind)
+    }
+    return _spelt_out(substituted(graphs, {}, found)) if found else graphs
+
+
+def _as_slices(split: Any, whole: Any, *others: Any, return_list: bool) -> list[Any]:
+    """The gradient of a concatenation is a split."""
+    axis = int(others[0].eval()) if len(others) > 1 else split.axis  # PyTensor 2, or 3
+    edges, before = pt.concatenate([[0], others[-1].cumsum()]), [slice(None)] * (axis % whole.ndim)
+    return [whole[(*before, slice(edges[i], edges[i + 1]))] for i in range(split.len_splits)]
+
+
+def _inner_graph(op: Any, *inputs: Any, return_list: bool) -> list[Any]:
+    is_old = pytensor.__version__.startswith("2.")
+    home = import_module("pytensor.tensor.rewriting.ofg" if is_old else "pytensor.compile.rewriting")
+    return home.inline_ofg_node(op.make_node(*inputs))
 
 
 def simplified(model: Any, graphs: Sequence[Any]) -> list[Any]:

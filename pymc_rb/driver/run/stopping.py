@@ -14,7 +14,7 @@ import numpy as np
 from pymc_rb.driver.failures import OutOfCalls
 from pymc_rb.driver.run.going_back import go_back_if_needed
 from pymc_rb.driver.run.scheduler import Scheduler
-from pymc_rb.driver.tasks.goal import Goal
+from pymc_rb.driver.tasks.goal import Goal, calls_that_would_do
 from pymc_rb.driver.tasks.storage import Storage
 from pymc_rb.results.arviz_versions import from_groups
 from pymc_rb.results.precision import Precision, precision_of
@@ -120,7 +120,7 @@ def _end_by_budget(goal: Goal, storage: Storage, scheduler: Scheduler, draws: in
     if any(not isinstance(error, OutOfCalls) for error in failures.values()):
         return
     if not draws:
-        failures[0] = OutOfCalls()
+        failures[0] = OutOfCalls(calls_that_would_do(storage.job.sampler))
         return
     failures.clear()
     storage.draws = draws

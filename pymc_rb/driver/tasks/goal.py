@@ -36,6 +36,13 @@ class Goal(NamedTuple):
         return self.max_calls - UNRECORDED_CALLS - chains
 
 
+def calls_that_would_do(sampler: Sampler) -> str:
+    """Say what a first answer takes, going by the benchmarks' models."""
+    size = sampler.block.size
+    calls = 1200 + 100 * min(size, 12) if sampler.emulates else 2000 + 700 * size + 5 * size**2
+    return f"Allow about {round(calls, -2):,} for a first answer, or more if the posterior is awkward."
+
+
 class Sizing(NamedTuple):
     """A warm-up's size. A checkpoint keeps it, so that a later call can go on with another goal."""
 
@@ -54,8 +61,8 @@ class Sizing(NamedTuple):
         if goal.spendable(chains) < chains * CALLS_FOR_ANY_DRAWS:
             raise ValueError(
                 f"max_calls={goal.max_calls:,.0f} is too few for any draws: the checks of the "
-                f"function and the start of {chains} chains may take that many. Allow at least "
-                "1,500 for a usable answer."
+                f"function and the start of {chains} chains may take that many. "
+                + calls_that_would_do(sampler)
             )
         shares = bool(sampler.has_xi and sampler.pipeline and ceiling)
         ess, calls = max(goal.ess, MIN_ESS), max(goal.spendable(chains), 0)

@@ -45,10 +45,10 @@ TYPICAL = 128  # members of each population that the emulators are fitted for
 EXCHANGED = 0.1  # the share of each population that is replaced from the other in a round
 # An explorer is underrated if its real log density is this far above the emulated one. Together
 # such points must stand for less than this share of the mass.
-UNDERRATED, MOST_LACKING = 3.0, 0.005
+UNDERRATED, MOST_LACKING = 3.0, 0.01
 # An emulated ridge ends where the solves do, though the real one goes on. The members there are
 # unsure: the emulator expects an error of over 1 at them, and this many times its usual one.
-UNSURE, MOST_UNSURE = 5.0, 0.015
+UNSURE, MOST_UNSURE = 5.0, 0.02
 UNMEASURED_TRANSITIONS = 20  # the least between proposals, if no run has shown how many it takes
 
 
@@ -101,9 +101,8 @@ class Curves:
         return int(min(max(ROUND + PER_INPUT * self.table.most_inputs, so_far / 10), MOST_ROUND))
 
     def may_lack_mass(self, rounds_back: int) -> bool:
-        """Return whether so many rounds found more, or the last had too few moves to tell."""
-        recent = self._tests[-min(rounds_back, 2) :]
-        return not self._was_thorough or any(test.shows_a_gap for test in recent)
+        """Return whether the last round showed a gap, or had too few moves to tell."""
+        return not self._was_thorough or self._tests[-1].shows_a_gap
 
     def cool(self) -> Asks[list[np.ndarray]]:
         """Carry the populations from the prior. Return the best member of each mode, in order."""

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
 from pymc_rb.stored.report import Caveat, Reason, Stage
 from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.emulation.structure import find_parts
 from pymc_rb.warmup.findings import Findings
 from pymc_rb.warmup.modes import Mode, important
 from pymc_rb.warmup.plateau import FLOOR
@@ -133,6 +134,8 @@ class Search:
 
     def _climb(self, given: list[Mode], most_calls: float) -> Asks[None]:
         restarts, effort, curves = self._restarts, self.effort, self.curves
+        if curves is not None:
+            yield from find_parts(curves.table, self.space, self.rng)
         if curves is None or not effort:
             yield from restarts.begin(given, 2 if effort else 0)
         else:

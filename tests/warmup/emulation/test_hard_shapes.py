@@ -2,6 +2,9 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.sparse
+import pytensor.tensor as pt
 import pytest
 from helpers import (
     assert_close,
@@ -12,7 +15,7 @@ from helpers import (
     errors_of,
     reports_of,
 )
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import pymc_rb as rb
 from pymc_rb.stored.report import Caveat, Emulation
@@ -103,3 +106,23 @@ def test_chains_with_emulators_of_their_own_agree_on_the_evidence():
         pm.HalfNormal("others", shape=8)
     found = rb.log_evidence(drive(model, 400, tune=1000))
     assert_close(found, stats.norm.logpdf(1, 0, 5**0.5), 0.03)
+
+
+def through_a_sparse_matrix(x):
+    matrix = pytensor.sparse.as_sparse_variable(sparse.csr_matrix(np.tril(np.ones((2, 2)))))
+    return pytensor.sparse.dot(matrix, x[:, None])[:, 0]
+
+
+def through_a_loop(x):
+    return pytensor.scan(lambda new, total: total + new, x, pt.zeros(()), return_updates=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cumulated", [through_a_sparse_matrix, through_a_loop])
+def test_a_remainder_that_numpy_cannot_batch_keeps_the_emulator(cumulated):
+    with pm.Model() as model:
+        curve = rb.black_box(np.negative, 2)(pm.Normal("x", shape=2))
+        pm.Normal("y", cumulated(curve), observed=[-1.0, -2.0])
+    idata = sample(model)
+    assert reports_of(idata)[0].emulator_fit > 0.9
+    assert_means(idata, "x", [0.8, 0.6], 0.04, ["auto"])
