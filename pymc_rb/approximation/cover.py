@@ -1,4 +1,4 @@
-"""Covering draws of a density with Gaussians, in whose coordinates a sampler can take long steps."""
+"""Covering draws with Gaussians, in whose coordinates a sampler can take long steps."""
 
 import numpy as np
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_rb.approximation.emulator import Emulator
 from pymc_rb.model.remainder import Remainder
+from pymc_rb.numerics import heartbeat
 
 MOST_NUMBERS = 2**18  # of all outputs that are held at once
 FAILURE_PENALTY = 12.0  # in log density; it is finite, as the region is only a guess
@@ -71,10 +72,13 @@ class EmulatedDensity:
         """Return the sd of each row's tempered log density, by the emulators' own account."""
         inputs = self.remainder.inputs(self.with_outputs(x))
         pairs = zip(self.parts, self.emulators, strict=True)
-        return np.sqrt(np.nan_to_num(sum(own.variance(inputs[:, part.inputs]) for part, own in pairs)))
+        return np.sqrt(
+            np.nan_to_num(sum(own.variance(inputs[:, part.inputs]) for part, own in pairs))
+        )
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, Terms]:
+        heartbeat.beat()
         remainder, penalty = self.remainder, np.zeros(len(x))
         z = np.ones((len(x), remainder.length))
         z[:, : remainder.size], way_back = x, []

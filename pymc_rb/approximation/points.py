@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from pymc_rb.numerics import heartbeat
 from pymc_rb.numerics.importance_weights import kish, truncated
 
 
@@ -53,6 +54,7 @@ class Points(NamedTuple):
 
     def loss(self, log_q: np.ndarray) -> float:
         """Return the Kullback-Leibler divergence of q from p, over these points."""
+        heartbeat.beat()  # as every fit of a map comes here often
         rows = self.log_weight > -50
         gap = self.log_weight[rows] - log_softmax(self.log_measure + log_q)[rows]
         loss = float(np.exp(self.log_weight[rows]) @ np.minimum(gap, 30))  # no outlier takes over

@@ -2,9 +2,10 @@
 
     kernel = linear + exp(-r^2 / 2) + roughness * (1 + 2 r) / (1 + r)^2
 
-The second term fits a smooth function from few points. The third is a mixture of Matern (3/2) kernels
-of all lengths, so it follows kinks, and a steep rise beside a long plateau. The distance r is taken
-after a linear map of the inputs. That map and all the weights maximise the marginal likelihood.
+The second term fits a smooth function from few points. The third is a mixture of Matern (3/2)
+kernels of all lengths, so it follows kinks, and a steep rise beside a long plateau. The distance r
+is taken after a linear map of the inputs. That map and all the weights maximise the marginal
+likelihood.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.linalg import lapack
 
+from pymc_rb.numerics import heartbeat
 from pymc_rb.numerics.compiling import compiled
 
 MOST_KNOTS = 1200  # a prediction costs about 5 ns for each
@@ -71,7 +73,7 @@ def kernel(
 def _from_products(
     table: np.ndarray, first: np.ndarray, second: np.ndarray, roughness: float, slope: bool
 ) -> None:
-    """Nearly all of an emulator's time goes here, and a call of exp would make it 4 times slower."""
+    """Most of an emulator's time goes here, and a call of exp would make it 4 times slower."""
     for i in range(len(first)):
         for j in range(len(second)):
             square = max(first[i] + second[j] - 2 * table[i, j], 0.0)
@@ -113,7 +115,9 @@ def variance(u: np.ndarray, knots: np.ndarray, roughness: float, nugget: float) 
     """Return what the knots leave unknown at each row, relative to the amplitude."""
     jitter = nugget + 1e-10 * (1 + roughness) * (1 + 1e-4 * np.square(knots).sum(axis=1))
     root = np.linalg.cholesky(kernel(knots, knots, roughness) + np.diag(jitter))
-    known = linalg.solve_triangular(root, kernel(knots, u, roughness), lower=True, check_finite=False)
+    known = linalg.solve_triangular(
+        root, kernel(knots, u, roughness), lower=True, check_finite=False
+    )
     return np.maximum(1 + roughness - np.square(known).sum(axis=0), 0)
 
 
@@ -131,6 +135,7 @@ def tune_kernel(v: np.ndarray, values: np.ndarray, remote: np.ndarray) -> Kernel
         return turn, usual_length * np.exp(logs[:size]), np.exp(logs[size : size + 4])
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray, float]:
+        heartbeat.beat()
         turn, lengths, (roughness, linear, nugget, growth) = unpacked(logs)
         u = v @ turn / lengths
         smooth, both, slope = (

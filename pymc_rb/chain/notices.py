@@ -6,6 +6,8 @@ from pymc_rb.chain.state import Chain
 from pymc_rb.model.block import Block
 from pymc_rb.stored.report import REASONS, Report
 
+HOPELESS_NOISE = 20.0  # an sd that a hundred times the particles would not cure
+
 
 def enough_moves(chain: Chain) -> bool:
     """Return whether every coordinate has had a fair chance to move."""
@@ -33,6 +35,14 @@ def warn_if_noisy(chain: Chain) -> None:
             "Beside other steps, or while data change, the current point has to be evaluated "
             "again, so the draws are NOT from the posterior. Let one RBMetropolis sample every "
             "variable, or fix the likelihood's random seed."
+        )
+    elif chain.noise.sd > HOPELESS_NOISE:
+        verdict = (
+            "Chains get stuck above 2, so these draws are not from the posterior, and averaging "
+            f"would take {chain.noise.sd**2 / 4:,.0f} times the simulations. That happens when one "
+            "random path is compared with the data. Compare a few summaries instead, with a "
+            "likelihood that allows for their own randomness (a synthetic likelihood, or "
+            "pm.Simulator with pm.sample_smc). Or use a particle filter, or the simulator's mean."
         )
     else:
         verdict = (

@@ -27,6 +27,7 @@ from pymc_rb.moves.base import Batch, Move, Moves
 from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.moves.random_walk import RandomWalk
 from pymc_rb.moves.walk_tuning import moves_per_draw
+from pymc_rb.numerics import heartbeat
 from pymc_rb.numerics.angles import turned
 from pymc_rb.stored import report
 from pymc_rb.stored.record import MoveKind, Rows
@@ -244,6 +245,7 @@ class Sampler:
         self.evaluator.expect(points[rows])
         failed = []
         for row in rows:
+            heartbeat.beat()
             try:
                 logp[row], outputs, _ = self.evaluator.evaluate(points[row].copy())
             except Exception as error:

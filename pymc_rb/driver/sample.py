@@ -147,6 +147,6 @@ discard_tuned_samples, compute_convergence_checks
         run = Run(storage, labels, saved)
         if saved is not None:
             run.resumption = Resumption(saved, storage, random_seed is not None, sizing, outgrown)
-        run.go(goal, sizing, workers, progressbar and not quiet)
+        run.go(goal, sizing, workers, progressbar, quiet)
     # With `ess`, the same diagnostics as PyMC's have already decided when to stop.
     return result_of(run, quiet, check=compute_convergence_checks and not quiet and ess is None)

@@ -31,7 +31,7 @@ class Batched:
         outputs = _spelt_out(outputs)
         self._is_looped = any(map(_needs_compiling, toposort(outputs)))
         if self._is_looped:
-            self._function = compile_for(model, inputs, outputs, mode="NUMBA")
+            self._function = compile_for(model, list(inputs), outputs, mode="NUMBA")
             return
         batches = [pt.tensor(dtype=own.dtype, shape=(None, *own.type.shape)) for own in inputs]
         batched = vectorize_graph(outputs, dict(zip(inputs, batches, strict=True)))
@@ -58,7 +58,9 @@ class Batched:
         arrays = list(map(np.ascontiguousarray, arguments, self._dtypes))
         with np.errstate(all="ignore"):
             if self._is_looped:
-                rows = [self._function(*(own[i, ...] for own in arrays)) for i in range(len(arrays[0]))]
+                rows = [
+                    self._function(*(own[i, ...] for own in arrays)) for i in range(len(arrays[0]))
+                ]
                 return list(map(np.array, zip(*rows, strict=True)))
             results = self._function(*arrays)
         return [
@@ -75,7 +77,7 @@ def _needs_compiling(node: Any) -> bool:
 
 def _spelt_out(graphs: Sequence[Any]) -> Sequence[Any]:
     """Return copies without the Ops that PyTensor would apply point by point."""
-    ways = {Split: _as_slices, OpFromGraph: _inner_graph}
+    ways: dict[type, Any] = {Split: _as_slices, OpFromGraph: _inner_graph}
     found = {
         node: partial(way, node.op)
         for node in toposort(graphs)
@@ -94,7 +96,9 @@ def _as_slices(split: Any, whole: Any, *others: Any, return_list: bool) -> list[
 
 def _inner_graph(op: Any, *inputs: Any, return_list: bool) -> list[Any]:
     is_old = pytensor.__version__.startswith("2.")
-    home = import_module("pytensor.tensor.rewriting.ofg" if is_old else "pytensor.compile.rewriting")
+    home = import_module(
+        "pytensor.tensor.rewriting.ofg" if is_old else "pytensor.compile.rewriting"
+    )
     return home.inline_ofg_node(op.make_node(*inputs))
 
 

@@ -138,10 +138,7 @@ class Remainder:
 
 
 class Remainders:
-    """Builds a `Remainder` once the shapes of the outputs are known, and keeps it.
-
-    `on_work` is called now and then while an emulated density is in use.
-    """
+    """Builds a `Remainder` once the shapes of the outputs are known, and keeps it."""
 
     def __init__(self, cut: Cut) -> None:
         self.cut, self._known = cut, dict[Shapes, Remainder]()

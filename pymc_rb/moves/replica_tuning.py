@@ -59,9 +59,11 @@ def with_gaussians(metrics: Metrics | None, centres: np.ndarray, roots: np.ndarr
     new = Metrics(np.full(count, -np.log(count)), centres, roots, steps)
     if metrics is None:
         return new
-    log_weight, *others = (np.concatenate(pair) for pair in zip(metrics[:4], new[:4], strict=True))
+    log_weight, centre, root, step = map(np.concatenate, zip(metrics[:4], new[:4], strict=True))
     modes = np.append(metrics.mode, metrics.mode.max() + 1 + np.arange(count))
-    return Metrics(log_softmax(log_weight), *others, metrics.stretch, metrics.crossing, modes)
+    return Metrics(
+        log_softmax(log_weight), centre, root, step, metrics.stretch, metrics.crossing, modes
+    )
 
 
 def refitted(metrics: Metrics, draws: Run, rng: np.random.Generator) -> Metrics:
@@ -125,7 +127,7 @@ def lag_to_forget(u: np.ndarray) -> int | None:
 
 
 def monitored(draws: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Return the series for each coordinate's normal scores and their size, and one for the Gaussians."""
+    """Return series of each coordinate's normal scores and their size, and one of the Gaussians."""
     series = np.concatenate([draws.x, draws.logp[..., None]], axis=-1)
     ranks = stats.rankdata(series.reshape(-1, series.shape[-1]), axis=0).reshape(series.shape)
     series = special.ndtri(ranks / (draws.logp.size + 1))
@@ -135,7 +137,7 @@ def monitored(draws: Run) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _slowest_division(which: np.ndarray) -> np.ndarray:
-    """Return the function of a replica's Gaussian that changes least from one transition to the next.
+    """Return the function of a replica's Gaussian that changes least in a transition.
 
     It tells apart the modes or branches between which replicas seldom move, unless those are light.
     """

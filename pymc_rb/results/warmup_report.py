@@ -16,17 +16,17 @@ _WARNINGS = {
     Caveat.LEARNING_CUT: "Warm-up ran out of tune or max_calls while it was learning the proposal, "
     "so the draws may miss a tail. Raise tune, or max_calls if you set it.",
     Caveat.SLOW_MIXING: "The sampler of the emulated posterior did not mix, as happens in a deep "
-    "funnel or between unlike modes. All chains share its errors, which neither R-hat nor the error "
-    "bars show. Reparametrize, or compare with emulate=False.",
+    "funnel or between unlike modes. All chains share its errors, which neither R-hat nor the "
+    "error bars show. Reparametrize, or compare with emulate=False.",
     Caveat.STILL_GROWING: "Warm-up was still finding more of the posterior when it gave up, as "
     "happens along a long, thin ridge. The draws may miss its far end. Reparametrize to "
     "straighten it.",
     Caveat.ENDLESS_MODES: "The search was still finding new modes when it gave up, so the draws "
     "are from only some of them. If a symmetry makes them, break it in the model, as by ordering "
     "or by fixing signs. Otherwise raise explore= and tune.",
-    Caveat.ALIASES: "Many narrow peaks along one parameter share the mass, as the aliases of a weak "
-    "periodic signal do. The search may have missed one that matters. Narrow that parameter's "
-    "prior, or search for longer with explore=4.",
+    Caveat.ALIASES: "Many narrow peaks along one parameter share the mass, as the aliases of a "
+    "weak periodic signal do. The search may have missed one that matters. Narrow that "
+    "parameter's prior, or search for longer with explore=4.",
     Caveat.FLAT: "The likelihood was flat at nearly every draw of the prior, as when a number such "
     'as -1e10 stands for "impossible". The search had no slope to follow, and may have missed '
     "where the data fit. Narrow the priors, or give initvals= there.",

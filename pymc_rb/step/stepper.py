@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,12 @@ from pymc_rb.chain.sampler import Sampler
 from pymc_rb.chain.state import Chain
 from pymc_rb.model.block import Point
 from pymc_rb.model.density import point_of
+from pymc_rb.numerics import heartbeat
 from pymc_rb.step.box_memories import BoxMemories
 from pymc_rb.step.failure_watch import FailureWatch
 from pymc_rb.stored.record import Rows
 from pymc_rb.stored.report import in_words
+from pymc_rb.warmup.status import Clock
 
 _log = logging.getLogger("pymc")
 
@@ -76,7 +79,7 @@ class Stepper:
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.state = sampler, ChainState()
         self._boxes = BoxMemories(sampler.density.boxes)
-        self._process = os.getpid()
+        self._process, self._clock = os.getpid(), Clock()
         self._ahead, self._said_beside = 1, False
         self._failures = FailureWatch()
         if sampler.block.others:
@@ -100,6 +103,7 @@ class Stepper:
             self._follow_data(state.chain, point)
         if state.chain is None:
             self._boxes.begin()
+            self._clock = Clock()
         if changed or not state.ready:
             try:
                 # A chain on its own must draw a noisy likelihood anew, and never repeats a point.
@@ -162,7 +166,8 @@ class Stepper:
         first_kept = not (tuning or chain.draws)
         counter = self._boxes.newly_made if sampler.block.others and self._boxes.complete else None
         count = 1 if tuning or chain.beside else self._prepare_ahead(chain)
-        positions, rows = sampler.advance(chain, count, tuning, counter)
+        with heartbeat.listening(partial(self._log_warmup, chain)):
+            positions, rows = sampler.advance(chain, count, tuning, counter)
         if not tuning:
             seconds = time.perf_counter() - start
             self._ahead = next_pace(self._ahead, len(positions), seconds, RUN_AHEAD_SECONDS)
@@ -177,6 +182,11 @@ class Stepper:
             for i, row in enumerate(zip(*lists, strict=True))
         ]
         self.state.ready.reverse()
+
+    def _log_warmup(self, chain: Chain) -> None:
+        """PyMC's bar stands still while one tuning draw makes hundreds of calls."""
+        if (warmup := chain.warmup) is not None:
+            self._clock.log_if_due(warmup.status)
 
     def _prepare_ahead(self, chain: Chain) -> int:
         """Return how many draws to make now, and announce them to a vectorised likelihood."""

@@ -43,11 +43,12 @@ class Emulation(IntEnum):
     NOT_CONTINUOUS = 4
     NO_GRADIENT = 5
     NOISE = 6
-    RUGGED = 7
+    RUGGED = 7  # only in older results, as are 9 and 11
     POOR_FIT = 8
     POOR_MIXING = 9
     UNFINISHED = 10
     LEARNT_FROM = 11  # the ordinary proposal was learnt on the emulated posterior
+    STEPS = 12
 
 
 class Caveat(IntFlag):
@@ -134,7 +135,8 @@ _WHY_NOT_EMULATED = {
     Emulation.NOT_CONTINUOUS: "some variables are discrete, or are angles",
     Emulation.NO_GRADIENT: "PyTensor has no gradient for the rest of the model",
     Emulation.NOISE: "its results are noisy",
-    Emulation.RUGGED: "the posterior has too many modes, or is not smooth",
+    Emulation.RUGGED: "the search that used emulators gave up",
+    Emulation.STEPS: "the likelihood changes only in steps",
     Emulation.POOR_FIT: "no emulator fitted it well enough",
     Emulation.POOR_MIXING: "a gradient sampler could not explore the emulated posterior, as "
     "happens in a funnel or on a thin curved ridge",

@@ -98,7 +98,7 @@ class Course:
         self.pool.turn_by(by)
         prior = cast(Prior, TurnedPrior(pipeline.prior, self.pool.turn))
         self._space = Space.of(prior, self._rng, self.pool.x[0].copy(), pipeline.step)
-        self._curves = pipeline.remainders and Curves(*self._shared, pipeline.remainders)
+        self._curves = Curves(*self._shared, pipeline.remainders) if pipeline.remainders else None
         self._search = Search(*self._shared, pipeline.effort, self._curves)
 
     @property
@@ -174,10 +174,10 @@ class Course:
         """Search on if they show many modes, and try fitted maps if they fit poorly."""
         pool, findings, ess = self.pool, self.findings, self._pipeline.ess
         assert self._curves is not None
-        if findings.proposal is not None and self._search.is_brief:
-            if np.sum(findings.proposal.masses > MODE_MATTERS) >= MANY_MODES:
-                yield from self._search_within(SHARE_FOR_SEARCH, self._search.in_full())
-                yield from self._run_rounds(self._curves)
+        modes = np.sum(findings.proposal.masses > MODE_MATTERS) if findings.proposal else 0
+        if modes >= MANY_MODES and self._search.is_brief:
+            yield from self._search_within(SHARE_FOR_SEARCH, self._search.in_full())
+            yield from self._run_rounds(self._curves)
         efficiency = 0.0 if findings.proposal is None else findings.proposal.efficiency
         if efficiency < POOR_EMULATOR:
             # Maps are not worth more calls than all the draws would take with the emulators.

@@ -1,7 +1,7 @@
 """The loop of rounds that learns a proposal, and when it ends.
 
-A *surrogate* stands in for the posterior: emulated curves, or fitted maps. In each round it pays for
-fresh points, which test it and are then learnt from. The test gives two scores. *Efficiency* is
+A *surrogate* stands in for the posterior: emulated curves, or fitted maps. In each round it pays
+for fresh points, which test it and are then learnt from. The test gives two scores. *Efficiency* is
 Kish's effective share of its draws. *Progress* is the same share with truncated weights, so a few
 points sway it less.
 """
@@ -114,7 +114,7 @@ class Rounds:
         return self.efficiencies[-1] > good or self.have_settled(surrogate)
 
     def _rounds_to_trust(self, surrogate: Surrogate) -> int:
-        """Return 0 if more efficiency is worth having; else how many rounds must have found no more."""
+        """Return how many rounds must have found no more; 0 if more efficiency is worth having."""
         if not self.count:
             return 0
         best, latest = surrogate.usual_best, self.efficiencies[-1] / self.attainable

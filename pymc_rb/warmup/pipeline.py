@@ -17,6 +17,7 @@ from pymc_rb.stored.report import Caveat, Emulation, Reason, Report, Stage
 from pymc_rb.warmup.course import Course, Pipeline
 from pymc_rb.warmup.modes import labels_of
 from pymc_rb.warmup.pool import Asks, Outputs
+from pymc_rb.warmup.status import Status, status_of
 
 Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | None], np.ndarray]
 """From points to log densities, with NaN where it raised.
@@ -24,7 +25,7 @@ Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | N
 Its other arguments say whether to put up with exceptions, and where to hand the boxes' outputs.
 """
 
-_WHY_NOT_TRIED = {Reason.NOISE: Emulation.NOISE, Reason.ROUGH: Emulation.RUGGED}
+_WHY_NOT_TRIED = {Reason.NOISE: Emulation.NOISE, Reason.ROUGH: Emulation.STEPS}
 
 
 class Warmup:
@@ -51,6 +52,7 @@ class Warmup:
         self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
         self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
         self._stages: Asks[None] | None = None
+        self._course: Course | None = None
         self.request: np.ndarray | None = None  # the next batch, or None at the end
 
     def note(self, caveat: Caveat) -> None:
@@ -103,6 +105,12 @@ class Warmup:
                 self._caveats |= Caveat.RESTARTED
             self._spare |= {row[:-1].tobytes(): row for row in rest}
         self._stages, self._paid, self._solved = stages, (x[:0], logp[:0]), ()
+
+    def status(self) -> Status | None:
+        """Return where it stands, unless it has not begun or has ended."""
+        if self._course is None or (self._stages is not None and self.request is None):
+            return None
+        return status_of(self._course, self._pipeline)
 
     @property
     def highest(self) -> float:
@@ -186,7 +194,7 @@ class Warmup:
                 return stages
             except StopIteration:
                 self.request = None
-        if self._returns_begun == len(self._returns):
+        if self._course is None or self._returns_begun == len(self._returns):
             return stages
         self._returns_begun += 1
         return self._send(self._course.go_back(*self._returns[self._returns_begun - 1]), None)

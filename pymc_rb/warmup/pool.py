@@ -51,11 +51,11 @@ class Pool:
         """
         shapes = [np.array(output.shape, int) for output in outputs]
         self.shapes = self.shapes or shapes
-        is_full = len(self.outputs) * self.output_count > MOST_OUTPUTS
+        if self.stage == Stage.SCREENING and len(self.outputs) * self.output_count > MOST_OUTPUTS:
+            return
         if shapes and all(map(np.array_equal, shapes, self.shapes)):
-            if not (is_full and self.stage == Stage.SCREENING):
-                flat = np.concatenate([output.ravel() for output in outputs], dtype=float)
-                self.outputs[x.tobytes()] = in_single_precision(flat)
+            flat = np.concatenate([output.ravel() for output in outputs], dtype=float)
+            self.outputs[x.tobytes()] = in_single_precision(flat)
 
     @property
     def output_count(self) -> int:

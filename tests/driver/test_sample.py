@@ -1,6 +1,7 @@
 """pymc_rb.sample."""
 
 import multiprocessing
+import os
 import re
 import signal
 import subprocess
@@ -160,7 +161,7 @@ def test_ctrl_c_returns_the_draws_so_far(kind, cores):
     result = subprocess.run(
         [sys.executable, "-c", INTERRUPTED, kind, cores],
         cwd=Path(__file__).parents[1], capture_output=True, text=True, start_new_session=True,
-        timeout=240,
+        timeout=240, env=os.environ | {"TTY_COMPATIBLE": "1", "TERM": "xterm"},
     )  # fmt: skip
     assert result.returncode == 0, result.stderr
     stored = re.search(r"stored (\d+) each", result.stdout)[1]

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_means, drive, potential_model, run
+from helpers import WALK, assert_means, drive, potential_model, run
 
 import pymc_rb as rb
 
@@ -102,3 +102,8 @@ with pm.Model():
 assert any("faster on contiguous" in getattr(f[1], "pattern", "") for f in warnings.filters)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_hopelessly_noisy_simulator_is_told_what_would_help():
+    with pytest.warns(UserWarning, match="not from the posterior.*synthetic likelihood"):
+        drive(potential_model(2, noisy_normal(2000)), 50, tune=20, chains=1, **WALK)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_rb.boxes.errors import Halted
 from pymc_rb.driver.checkpoint.resuming import Resumption
-from pymc_rb.driver.run.display import progress_bar
+from pymc_rb.driver.run.display import Display, displayed
 from pymc_rb.driver.run.scheduler import Scheduler
 from pymc_rb.driver.run.sharing import warm_up_together
 from pymc_rb.driver.run.stopping import run_to
@@ -32,7 +32,9 @@ class Run:
     interrupted_at: str = ""
     seconds: float = 0.0
 
-    def go(self, goal: Goal, sizing: Sizing, workers: WorkerOptions, shows_bar: bool) -> None:
+    def go(
+        self, goal: Goal, sizing: Sizing, workers: WorkerOptions, wants_bar: bool, quiet: bool
+    ) -> None:
         """Fill the storage."""
         began, job = time.perf_counter(), self.storage.job
         with workers_for(job.sampler.evaluator, workers):
@@ -41,7 +43,8 @@ class Run:
                 check.before(self.storage.progress[0].start, job.limits)
                 if self.resumption is not None:
                     self.storage, self.resumption = self.resumption.take_up(self.labels), None
-                self._draw(goal, sizing, workers.cores, shows_bar)
+                with displayed(self.storage, goal, wants_bar, quiet) as display:
+                    self._draw(goal, sizing, workers.cores, display)
                 chains = [progress.chain for progress in self.storage.progress if progress.chain]
                 if not self.failures and (error := check.after(chains)):
                     self.failures[0] = error
@@ -55,17 +58,16 @@ class Run:
                 self.checkpoint.flush(unless_within=0.0)
         self.seconds = time.perf_counter() - began
 
-    def _draw(self, goal: Goal, sizing: Sizing, cores: int, shows_bar: bool) -> None:
+    def _draw(self, goal: Goal, sizing: Sizing, cores: int, display: Display) -> None:
         storage = self.storage
-        with progress_bar(storage, shows_bar) as bar:
-            scheduler = Scheduler(storage, cores, self.checkpoint, bar.show)
-            self.failures = scheduler.failures
-            if sizing.shared_calls:
-                warm_up_together(storage, scheduler)
-            if self.failures:
-                return
-            if goal.is_open_ended:
-                run_to(goal, storage, scheduler, bar.show_precision)
-            else:
-                storage.aim(int(goal.draws))
-                scheduler.run()
+        scheduler = Scheduler(storage, cores, self.checkpoint, display.show)
+        self.failures = scheduler.failures
+        if sizing.shared_calls:
+            warm_up_together(storage, scheduler)
+        if self.failures:
+            return
+        if goal.is_open_ended:
+            run_to(goal, storage, scheduler, display.show_precision)
+        else:
+            storage.aim(int(goal.draws))
+            scheduler.run()

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.results.reliability import MIN_ESS
+from pymc_rb.warmup.status import usual_warmup
 
 DEFAULT_TUNE = 1000
 # Shares of `max_calls`: for the warm-up that chains share, and then for tuning their own walks.
@@ -37,10 +38,11 @@ class Goal(NamedTuple):
 
 
 def calls_that_would_do(sampler: Sampler) -> str:
-    """Say what a first answer takes, going by the benchmarks' models."""
-    size = sampler.block.size
-    calls = 1200 + 100 * min(size, 12) if sampler.emulates else 2000 + 700 * size + 5 * size**2
-    return f"Allow about {round(calls, -2):,} for a first answer, or more if the posterior is awkward."
+    """Say what a first answer takes."""
+    calls = usual_warmup(sampler.block.size, sampler.emulates) + CALLS_FOR_DRAWS
+    return (
+        f"Allow about {round(calls, -2):,} for a first answer, or more if the posterior is awkward."
+    )
 
 
 class Sizing(NamedTuple):

@@ -23,6 +23,7 @@ from pymc_rb.moves.replicas import Density, Mixture
 from pymc_rb.numerics.importance_weights import kish
 from pymc_rb.numerics.rounding import rounded_logp
 from pymc_rb.stored.report import Caveat, Emulation, Stage
+from pymc_rb.warmup.emulation import bridge
 from pymc_rb.warmup.emulation.population import Mixed, Population, member_count
 from pymc_rb.warmup.emulation.table import Table
 from pymc_rb.warmup.findings import Findings, Proposal
@@ -53,12 +54,12 @@ UNMEASURED_TRANSITIONS = 20  # the least between proposals, if no run has shown 
 
 
 class Test(NamedTuple):
-    """The rows of cold members, their real less their emulated log density, and the mass lacking."""
+    """The rows of random cold members, and their real less their emulated log density."""
 
     rows: np.ndarray
     log_ratios: np.ndarray
-    lacking: float
-    unsure: float
+    lacking: float  # the share of the mass that is underrated
+    unsure: float  # the share of the cold members that are
     agreement: float  # the efficiency that all cold members have for the previous emulator
 
     @property
@@ -165,7 +166,7 @@ class Curves:
         self._hot.admit(x)
 
     def draws(self) -> np.ndarray | None:
-        """Return the rows of its tests that lie about as the posterior does, for maps to start on."""
+        """Return rows of its tests that lie about as the posterior does, for maps to start on."""
         tests = self._tests[len(self._tests) // 2 :]
         rows = [test.rows[test.log_ratios > test.log_ratios.max() - 3] for test in tests]
         return np.concatenate(rows) if rows else None
@@ -203,7 +204,7 @@ class Curves:
         return rounded_logp(self._density.terms(population.x).paid)
 
     def _next_power(self, paid: np.ndarray) -> float:
-        """In many dimensions the steps are made longer than weights allow, or there would be no end."""
+        """In many dimensions a step is longer than weights allow, or there would be no end."""
         paid = paid[np.isfinite(paid)]
         rise = rise_in_power(paid - paid.max(), 1.0, COOLING_ESS) if len(paid) else 1.0
         return min(self.power + max(rise, self.power * min(self.space.size / 30, 1)), 1.0)
@@ -289,7 +290,9 @@ class Curves:
         log_share[members:] -= np.logaddexp.reduce((1 - HOT) * paid[members:])
         error = self._density.expected_error(x)
         doubt = np.minimum(np.hypot(paid - earlier, error), 10.0)
-        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + 2 * np.log(doubt + 1e-3)
+        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + 2 * np.log(
+            doubt + 1e-3
+        )
         merit = np.nan_to_num(merit, nan=-np.inf) + self.rng.gumbel(size=len(x))
         merit[:count] = merit[members : members + count // 3] = np.inf
         cold, hot = (np.argsort(-own, kind="stable") for own in np.split(merit, 2))
@@ -300,7 +303,9 @@ class Curves:
         lacking = float(np.exp(real + log_share[rows])[log_ratios > UNDERRATED].sum())
         unsure = float(np.mean(error[:members] > max(1, UNSURE * np.median(error[:members]))))
         agreement = kish(np.clip(np.nan_to_num(earlier - paid)[:members], -10, 3)) / members
-        self._tests.append(Test(first + np.arange(count), log_ratios[:count], lacking, unsure, agreement))
+        self._tests.append(
+            Test(first + np.arange(count), log_ratios[:count], lacking, unsure, agreement)
+        )
         return self._tests[-1]
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:
@@ -310,7 +315,7 @@ class Curves:
             self._cold,
             mixed.draws,
         )
-        log_mass, error = cold.log_mass(density, draws)
+        log_mass, error = bridge.total(*bridge.log_masses(density, cold.metrics, draws, self.rng))
         transitions = mixed.transitions or max(len(draws.x), UNMEASURED_TRANSITIONS)
         arrays = list(density.emulators), self.pool.shapes, table.example, cold.metrics
         proposal = EmulatedProposal(*arrays, transitions, log_mass, list(density.parts))

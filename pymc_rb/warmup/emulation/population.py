@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from pymc_rb.moves import replica_tuning as tuning
 from pymc_rb.moves.replicas import Density, Metrics, Mixture, Replicas
 from pymc_rb.numerics.importance_weights import kish, systematic_resample
 from pymc_rb.numerics.rounding import rounded_logp
+from pymc_rb.warmup.emulation import bridge
 from pymc_rb.warmup.modes import Mode
 
 MEMBERS = 512, 128  # the most, and the least for a model with many parameters or outputs
@@ -89,7 +90,7 @@ class Population:
     def admit_from(
         self, hotter: "Population", log_weight: np.ndarray, count: int, narrowing: float
     ) -> None:
-        """Take up to so many members of another by weight, with its Gaussians where there are none."""
+        """Take some members of another by weight, and its Gaussians where there are none."""
         if not (count := min(count, int(kish(log_weight)))):
             return
         self.admit(x := hotter.x[systematic_resample(special.softmax(log_weight), count, self.rng)])
@@ -127,6 +128,12 @@ class Population:
         while True:
             replicas = self.adapt(density)
             runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
+            self.x = replicas.x
+            if self._weigh_modes(density, runs[0]):
+                spent, replicas = replicas.evaluations, Replicas(density, self.x, self.metrics)
+                replicas.evaluations += spent
+                tuning.run(replicas, 2, self.rng)  # for copies of one member to part
+                runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             while True:
                 draws, self.x = (
                     tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))),
@@ -156,34 +163,16 @@ class Population:
             self.metrics = metrics._replace(stretch=3 * metrics.stretch)
         return self.metrics is not metrics
 
-    def log_mass(self, density: Density, draws: tuning.Run) -> tuple[float, float]:
-        """Return the log of the density's integral, and its standard error.
-
-        This is bridge sampling (Meng and Wong, 1996), between a run and the Gaussians.
-        """
-        mixture, size, count = Mixture(self.metrics), self.x.shape[1], FIRST_LENGTH * len(self.x)
-        which = self.rng.choice(len(self.metrics.step), count, p=np.exp(self.metrics.log_weight))
-        drawn = mixture.point(self.rng.standard_normal((count, size)), which)
-
-        def log_ratio(x: np.ndarray, logp: np.ndarray) -> np.ndarray:
-            return logp - np.logaddexp.reduce(mixture.log_densities(x), axis=1)
-
-        at_members = np.array(list(map(log_ratio, draws.x, draws.logp)))
-        at_gaussians = log_ratio(drawn, rounded_logp(density(drawn)[0]))
-
-        def sides(value: float) -> tuple[np.ndarray, np.ndarray]:
-            """Return terms whose means agree at the true value: one a member, and one a draw."""
-            return special.expit(value - at_members).mean(axis=0), special.expit(
-                at_gaussians - value
-            )
-
-        def imbalance(value: float) -> float:
-            of_members, of_gaussians = sides(value)
-            return float(of_members.mean() - of_gaussians.mean())
-
-        middle = np.median(np.nan_to_num(at_members))
-        if not imbalance(middle - 1000) < 0 < imbalance(middle + 1000):  # most members are lost
-            return 0.0, math.inf
-        value = optimize.brentq(imbalance, middle - 1000, middle + 1000, xtol=1e-6)
-        variance = sum(terms.var(ddof=1) / len(terms) / terms.mean() ** 2 for terms in sides(value))
-        return round(value, 4), math.sqrt(variance)
+    def _weigh_modes(self, density: Density, draws: tuning.Run) -> bool:
+        """Give each mode its share of the members, if one clearly has not. Return whether so."""
+        mode = self.metrics.mode[draws.which[-1]]
+        if len(np.unique(mode)) == 1:
+            return False
+        log_mass, error = bridge.log_masses(density, self.metrics, draws, self.rng)
+        log_total, error_of_total = bridge.total(log_mass, error)
+        share = np.bincount(mode, minlength=len(error)) / len(mode)
+        change = np.where(error < np.inf, log_mass - log_total - np.log(share), 0.0)
+        noise = np.sqrt(error**2 + error_of_total**2 + 1 / (share * len(mode)))
+        if is_wrong := bool((np.abs(change) > 3 * noise).any()):
+            self.resample(change[mode])
+        return is_wrong

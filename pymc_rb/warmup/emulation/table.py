@@ -142,7 +142,7 @@ def _failure_emulator(
 
 
 def _hold_a_code(outputs: np.ndarray, logp: np.ndarray) -> np.ndarray:
-    """Return which rows hold a value such as -999: extreme, apart, repeated, and always hopeless."""
+    """Return which rows hold a value such as -999: extreme, apart, repeated and hopeless."""
     found = np.zeros(len(outputs), bool)
     for values in (outputs, -outputs):
         values = np.where(np.isfinite(values), values, np.nan)

@@ -33,8 +33,8 @@ FRESH_DRAWS, CHEAP_DRAWS = 120, 600
 # A rugged coordinate is scanned in rounds, with a few restarts after each, until so many points for
 # each of the model's coordinates have led no higher.
 SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
-# If the best peak hardly stands out, an alias may be as heavy. Scans are then so many times as long,
-# and the user is warned unless the effort is THOROUGH. Peaks count down to ALIAS in log mass.
+# If the best peak hardly stands out, an alias may be as heavy. Scans are then so many times as
+# long, and the user is warned unless the effort is THOROUGH. Peaks count down to ALIAS in log mass.
 WEAK_SIGNAL, THOROUGH, ALIAS = 3, 4.0, 9.0
 POINTS_PER_PEAK = 120  # in place of that if its peaks can be counted, and again for each angle
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last

@@ -67,7 +67,7 @@ def profile(
     rng: np.random.Generator,
     briefly: bool = False,
 ) -> Asks[Profile]:
-    """Return one coordinate's. It has more points if it was rugged, and `briefly` only if it may be."""
+    """Return one coordinate's. It has more points if it was rugged; `briefly`, if it may be."""
     peaks_before = 0
     for count in PROFILE_POINTS[1:] if was_rugged else PROFILE_POINTS:
         points = np.tile(mode.x, (count, 1))

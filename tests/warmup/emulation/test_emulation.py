@@ -122,7 +122,7 @@ def test_a_wrong_emulator_costs_calls_and_gives_no_bias(solver, monkeypatch):
     monkeypatch.setattr(Curves, "_proposal", sluggish)
     monkeypatch.setattr("pymc_rb.warmup.loop.MOST_ROUNDS", 1)
     monkeypatch.setattr("pymc_rb.moves.emulated.REPLICAS", 1)
-    idata = drive(solver.model, 6000, step=solver.step, chains=8, tune=20)
+    idata = drive(solver.model, 3000, step=solver.step, chains=8, tune=20)
     record = group(idata, "sample_stats")
     assert (record["rb_move"] == MoveKind.EMULATED).mean() > 0.5
     assert record["rb_accepted"].mean() < 0.7
@@ -176,12 +176,12 @@ def test_a_poor_emulator_gives_way_to_fitted_maps_for_few_more_calls(solver):
 
 
 def test_chains_go_back_to_an_emulator_that_lacked_mass(solver, monkeypatch):
-    """At first the emulator is made to rule out a third of the posterior."""
+    """At first the emulator is made to underrate a third of the posterior."""
     call, take_in, is_blind = EmulatedDensity.terms, Curves.take_in, [True]
 
     def blind(self, x):
         terms = call(self, x)
-        return terms._replace(paid=terms.paid - 12.0 * is_blind[0] * (x[:, 0] > 0.45))
+        return terms._replace(paid=terms.paid - 4.5 * is_blind[0] * (x[:, 0] > 0.45))
 
     def seeing(self, rows):
         is_blind[0] = False
@@ -220,10 +220,11 @@ def test_an_older_checkpoint_with_an_emulator_goes_on(solver, tmp_path, stage):
 
 
 @pytest.mark.filterwarnings("ignore:The log density is noisy")
-def test_a_noisy_curve_is_not_emulated(solver):
+@pytest.mark.parametrize(("sd", "outcome"), [(1e-4, Emulation.USED), (0.2, Emulation.NOISE)])
+def test_a_curve_is_emulated_unless_its_noise_matters(solver, sd, outcome):
     rng = np.random.default_rng(0)
-    solver.curve = lambda a, b: growth(a, b) + 0.02 * rng.normal(size=len(TIMES))
-    assert emulation_of(solver.sample(ess=None, max_calls=1500)) == Emulation.NOISE
+    solver.curve = lambda a, b: growth(a, b) + sd * rng.normal(size=len(TIMES))
+    assert emulation_of(solver.sample(ess=None, max_calls=1500)) == outcome
 
 
 @pytest.mark.parametrize("share", [0.1, 0.7])

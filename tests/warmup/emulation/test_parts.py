@@ -9,6 +9,7 @@ from scipy import special, stats
 from pymc_rb.approximation.emulator import Typical, fit_emulator, fit_line
 from pymc_rb.approximation.process import kernel
 from pymc_rb.moves.replicas import Metrics, Replicas
+from pymc_rb.warmup.emulation import bridge
 from pymc_rb.warmup.emulation.population import Population
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
@@ -104,9 +105,19 @@ def test_replicas_give_modes_their_masses_whatever_their_gaussians_are():
 def test_a_population_mixes_and_finds_the_mass():
     population = Population(POOR.centre[np.arange(256) % 2], POOR, np.random.default_rng(0))
     mixed = population.mix(two_modes, thoroughly=True)
-    log_mass, error = population.log_mass(two_modes, mixed.draws)
+    log_mass, error = bridge.total(
+        *bridge.log_masses(two_modes, population.metrics, mixed.draws, population.rng)
+    )
     assert mixed.transitions is not None
     assert abs(log_mass - np.log(7)) < LIMIT * error < 0.05
+
+
+def test_modes_get_their_shares_though_no_member_can_cross(monkeypatch):
+    monkeypatch.setattr("pymc_rb.moves.replicas.JUMPS", 0)
+    rng, which = np.random.default_rng(0), (np.arange(512) % 10 == 0).astype(int)
+    x = np.array([-4, 3])[which, None] + np.array([0.2, 1])[which, None] * rng.normal(size=(512, 2))
+    (population := Population(x, POOR, rng)).mix(two_modes, thoroughly=False)
+    assert abs(np.mean(population.x[:, 0] > -2.5) - 0.7) < LIMIT * np.sqrt(0.21 / 512)
 
 
 def test_a_population_that_does_not_mix_says_so_after_a_bounded_effort(monkeypatch):
