@@ -21,7 +21,7 @@ IN_CACHE = 2**15  # kernel values that are computed at once
 COMPRESSION = 6.0  # outputs count by their logarithm beyond so many sds of the noise
 # The rows that are fitted, and those on which the kernel is tuned: so many, more for each input,
 # and at most so many. The costs grow as their cubes.
-FITTED_ROWS, TUNING_ROWS = (200, 250, 2500), (80, 35, 450)
+FITTED_ROWS, TUNING_ROWS = (200, 250, 2500), (80, 30, 800)
 # An input is bent if a quarter of the solves lie within this share of the typical points' range.
 CROWDED = 0.02
 UNBENT = 1e100

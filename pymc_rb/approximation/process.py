@@ -19,7 +19,7 @@ from pymc_rb.numerics import heartbeat
 from pymc_rb.numerics.compiling import compiled
 
 MOST_KNOTS = 1200  # a prediction costs about 5 ns for each
-TUNING_STEPS = 50
+TUNING_STEPS = 40  # and two more for each input
 TURNING = 0.3  # the prior sd of each entry by which the map departs from a length for each input
 NEGLIGIBLE = 0.01  # an error in the values that is not worth more knots
 # The most variance, for a typical row and for each unit of remoteness, that may be put down to
@@ -170,7 +170,7 @@ def tune_kernel(v: np.ndarray, values: np.ndarray, remote: np.ndarray) -> Kernel
         return value / count, gradient / count, squares / count
 
     table = np.vstack([_LOGS[[0] * size], _LOGS[1:], np.tile([0.0, -10, 10], (size**2, 1))])
-    options = {"maxfun": TUNING_STEPS, "ftol": 1e-4}
+    options = {"maxfun": TUNING_STEPS + 2 * size, "ftol": 1e-4}
     found = optimize.minimize(
         lambda logs: loss(logs)[:2], table[:, 0], jac=True, bounds=table[:, 1:], options=options
     )

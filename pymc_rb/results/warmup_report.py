@@ -24,9 +24,6 @@ _WARNINGS = {
     Caveat.ENDLESS_MODES: "The search was still finding new modes when it gave up, so the draws "
     "are from only some of them. If a symmetry makes them, break it in the model, as by ordering "
     "or by fixing signs. Otherwise raise explore= and tune.",
-    Caveat.ALIASES: "Many narrow peaks along one parameter share the mass, as the aliases of a "
-    "weak periodic signal do. The search may have missed one that matters. Narrow that "
-    "parameter's prior, or search for longer with explore=4.",
     Caveat.FLAT: "The likelihood was flat at nearly every draw of the prior, as when a number such "
     'as -1e10 stands for "impossible". The search had no slope to follow, and may have missed '
     "where the data fit. Narrow the priors, or give initvals= there.",

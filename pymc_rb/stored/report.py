@@ -153,7 +153,8 @@ _CAVEATS = {
     Caveat.SEARCH_CUT: "the search was cut short",
     Caveat.SHORT_SEARCH: "the search was shortened, to leave calls for the draws",
     Caveat.SLOW_MIXING: "the sampler of the emulated posterior did not mix",
-    Caveat.ALIASES: "many peaks along one coordinate shared the mass",
+    Caveat.ALIASES: "many narrow peaks along one parameter shared the mass, as a weak signal's "
+    "aliases do, so the search was made longer and may still have missed one",
     Caveat.LEARNING_CUT: "learning was cut short",
     Caveat.ENDLESS_MODES: "new modes never stopped turning up",
     Caveat.FLAT: "the likelihood was flat nearly everywhere",

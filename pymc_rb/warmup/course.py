@@ -67,8 +67,8 @@ class Course:
         yield turned(x, pool.turn)
         rows, self._most_calls = np.arange(pool.count - len(x), pool.count), pool.count + calls
         yield from self._search_within(SHARE_FOR_SEARCH, self._search.from_rows(rows))
-        if self.surrogate is not self._curves and findings.modes_and_arms() != known:
-            self._forget_maps()  # each belongs to one of the old modes
+        if self.surrogate is not self._curves and findings.modes[:1] != known[:1]:
+            self._forget_maps()  # which were weighed against a lesser mode
         yield from self._learn_within_limit(self._learn(rows))
 
     def _search_within(self, share: float, search: Asks[None]) -> Asks[None]:

@@ -75,7 +75,7 @@ class AdaptiveImportance:
     def __post_init__(self) -> None:
         self.sample = ImportanceSample(self.pool)
         arms, arm_masses = self.findings.arms()
-        modes = self.findings.modes + arms
+        self._mapped = modes = self.findings.modes + arms
         self.low, self.high = plausible_range.around_modes(self.space, modes)
         self.proposal: Proposal | None = None
         self._best: LearnedProposal | None = None
@@ -157,8 +157,19 @@ class AdaptiveImportance:
             yield from self._walk_into_tails(self.next_size, thorough=True)
             self._improve(refit)
             self._improve(add_if_better)
-            if self.proposal is not None:  # the old one must not win again
-                self._offer(self._candidate(), self.proposal.efficiency)
+        self._add_new_optima()
+        if self.proposal is not None:  # the old one must not win again
+            self._offer(self._candidate(), self.proposal.efficiency)
+
+    def _add_new_optima(self) -> None:
+        """Give a Gaussian to each that the search has found since the maps were begun."""
+        new = [mode for mode in self.findings.modes_and_arms() if mode not in self._mapped]
+        shares = np.exp([min(mode.log_mass - self.findings.modes[0].log_mass, 0) for mode in new])
+        parts = self.maps.parts() + [gaussian_map(mode.x, mode.root) for mode in new]
+        self.maps = Maps.mixed(parts, np.append(np.exp(self.maps.log_weight), shares))
+        low, high = plausible_range.around_modes(self.space, new)
+        self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
+        self._mapped = self._mapped + new
 
     def _walk_into_tails(self, calls: int, thorough: bool) -> Asks[bool]:
         bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd

@@ -34,8 +34,8 @@ FRESH_DRAWS, CHEAP_DRAWS = 120, 600
 # each of the model's coordinates have led no higher.
 SCAN_POINTS, SCAN_RESTARTS, QUIET_SCAN = 2000, 2, 1000
 # If the best peak hardly stands out, an alias may be as heavy. Scans are then so many times as
-# long, and the user is warned unless the effort is THOROUGH. Peaks count down to ALIAS in log mass.
-WEAK_SIGNAL, THOROUGH, ALIAS = 3, 4.0, 9.0
+# long, with twice the restarts. Peaks count down to ALIAS in log mass.
+WEAK_SIGNAL, ALIAS = 5, 9.0
 POINTS_PER_PEAK = 120  # in place of that if its peaks can be counted, and again for each angle
 HIGHER = 2.0  # in log density, for an optimum to be scanned in place of the last
 
@@ -101,7 +101,7 @@ class Restarts:
             round_cost = self.pool.count - before
         if len(self._heavy) > MANY_MODES and self.last_find[0] > 0.9 * self.pool.count:
             self.findings.caveats |= Caveat.ENDLESS_MODES
-        if effort < THOROUGH and any(map(self._has_aliases, self.rugged)):
+        if any(map(self._has_aliases, self.rugged)):
             self.findings.caveats |= Caveat.ALIASES
         yield from self.exchange()
 
@@ -147,7 +147,7 @@ class Restarts:
                 tried += [start[0][column] for start in starts]
                 if np.abs(np.subtract(tried, x[column])).min(initial=np.inf) > width:
                     starts.append((x, logp))
-                if len(starts) == multiple * SCAN_RESTARTS:
+                if len(starts) == min(multiple, 2) * SCAN_RESTARTS:
                     break
             yield from self.restart_from(self._starts(starts))
             if self._has_risen():
