@@ -1,4 +1,5 @@
 from .boxes.black_box import black_box
+from .boxes.solves import Solves
 from .driver.checkpoint.reading import read_checkpoint
 from .driver.failures import ChainError
 from .driver.sample import sample
@@ -25,6 +26,7 @@ __all__ = [
     "Proposal",
     "RBMetropolis",
     "ReliabilityWarning",
+    "Solves",
     "attach",
     "black_box",
     "expectation",

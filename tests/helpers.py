@@ -18,7 +18,7 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False}
 PYMC_5 = pm.__version__.startswith("5.")
 METHODS = ("plain", "rb", "rb_cv", "calibrated", "auto")
 WALK = {"learn_proposal": False, "explore": False}
-SAVED_RECORDS = [f"v{version}_pymc{major}" for version in (1, 2, 3, 4) for major in (5, 6)]
+SAVED_RECORDS = [f"v{version}_pymc{major}" for version in (1, 2, 3, 4, 5) for major in (5, 6)]
 LIMIT = 4  # standard errors
 _STEP_ARGUMENTS = set(inspect.signature(rb.RBMetropolis.__init__).parameters) - {"tune"}
 

@@ -16,8 +16,8 @@ ROUNDING = 1e-12  # sums made by several threads differ in their last bits
 class Agreement:
     """What the repeats of one function have shown."""
 
-    def __init__(self) -> None:
-        self.is_broken = False
+    def __init__(self, growth: float = CHECK_GROWTH) -> None:
+        self.is_broken, self._growth = False, growth
         self._repeats = self._checks = self._next_check = 0
 
     def allows_reuse(self) -> bool:
@@ -32,7 +32,7 @@ class Agreement:
             self.is_broken = True
         elif all(np.isfinite(result).any() for result in results):  # -inf agrees despite noise
             self._checks += 1
-            self._next_check = int(CHECK_GROWTH * self._repeats)
+            self._next_check = int(self._growth * self._repeats)
 
 
 def are_same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:

@@ -1,6 +1,7 @@
 """`black_box`: a plain Python function inside a PyMC model."""
 
 import inspect
+import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +15,10 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rb.boxes import arguments
+from pymc_rb.boxes.kept import KeptSolves
 from pymc_rb.boxes.op import BoxOp
 from pymc_rb.boxes.results import Declared
+from pymc_rb.stored.solves_file import SolvesFile
 
 _REMEDY = (
     "Return one number for a log likelihood, or with vectorize=True one for each point. Or pass "
@@ -23,7 +26,13 @@ _REMEDY = (
 )
 
 
-def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool = False) -> Any:
+def black_box(
+    function: Callable[..., Any],
+    shape: Any = (),
+    *,
+    vectorize: bool = False,
+    solves: str | os.PathLike[str] | None = None,
+) -> Any:
     """Wrap a Python function, so that a model can apply it to its variables.
 
     Parameters
@@ -39,6 +48,9 @@ def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool 
     vectorize : bool, default False
         The function takes many points at once, and is given as many as are ready. Its arguments
         that depend on model variables have a leading axis of points, and so must its results.
+    solves : str or path, optional
+        A file that keeps every call, for this function alone. Later runs and models that name it
+        learn from them, and PyMC's own functions are answered from it. See `Solves`.
 
     Returns
     -------
@@ -63,7 +75,10 @@ def black_box(function: Callable[..., Any], shape: Any = (), *, vectorize: bool 
     shapes = list(map(_lengths, shape if several else [shape]))
     name = f"black_box({getattr(function, '__name__', 'function')})"
     declared = Declared(name, [pt.TensorType("float64", s) for s in shapes], several, _REMEDY)
-    return BlackBox(function, declared, bool(vectorize))
+    file = None if solves is None else SolvesFile(solves)
+    if file is not None:
+        file.append([])  # so that a bad path is refused before anything is paid for
+    return BlackBox(function, declared, bool(vectorize), file)
 
 
 def _lengths(shape: Any) -> tuple[int | None, ...]:
@@ -77,6 +92,7 @@ class BlackBox:
     function: Any
     declared: Declared
     vectorised: bool
+    file: SolvesFile | None = None
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         """Apply the function to model variables and data."""
@@ -85,7 +101,8 @@ class BlackBox:
         stacked = list(map(_varies, inputs)) if self.vectorised else []
         if self.vectorised and not any(stacked):
             raise ValueError(f"{self} is given no model variable, so leave out vectorize=True.")
-        op = BoxOp(function, self.declared, self, stacked, uuid.uuid4().int)
+        kept = None if self.file is None else KeptSolves(self.file, function, str(self))
+        op = BoxOp(function, self.declared, self, stacked, uuid.uuid4().int, kept)
         outputs = op(*inputs, name=name, return_list=True)
         return tuple(outputs) if self.declared.several else outputs[0]
 

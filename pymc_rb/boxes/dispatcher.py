@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,33 @@ class Dispatcher:
 
     def call(self, box: Box, inputs: Arrays, need: Need) -> Arrays:
         """Return the outputs at one point."""
+        outputs = self._outputs(box, inputs, need)
+        if box.op.kept is not None and not need.alone:  # which is a check, or a repeat
+            box.op.kept.add(box.bound.all_inputs(inputs), outputs)
+        return outputs
+
+    def doubt_solves(self) -> None:
+        """Begin a run, before which a function may have been edited."""
+        for box in self._boxes:
+            if box.op.kept is not None:
+                box.op.kept.doubt()
+
+    def verify_solves(self, need: Need) -> None:
+        """Raise `Untrustworthy` if a function has changed since its file of solves was written."""
+        for box in self._boxes:
+            if box.op.kept is not None:
+                box.op.kept.verify(partial(self._again, box, need), box.bound.data)
+
+    def _again(self, box: Box, need: Need, all_inputs: Arrays) -> Arrays:
+        inputs = [own for index, own in enumerate(all_inputs) if index not in box.bound.data]
+        return self._alone(box, need, inputs)
+
+    def _alone(self, box: Box, need: Need, inputs: Arrays) -> Arrays:
+        if self.queue is not None and self.queue.only_there:
+            return self._make(box, [inputs], Need(need.x))[0]
+        return box.op.compute(box.bound.all_inputs(inputs))
+
+    def _outputs(self, box: Box, inputs: Arrays, need: Need) -> Arrays:
         if self.queue is None and not box.op.stacked:
             return box.op.declared.read(box.bound(inputs))
         if self._is_batched(box) and not need.alone:
@@ -68,13 +96,7 @@ class Dispatcher:
 
     def check(self, box: Box, inputs: Arrays, outputs: Arrays, need: Need) -> None:
         """Raise `Untrustworthy` if a call shows that the function returns earlier results."""
-
-        def call(own: Arrays) -> Arrays:
-            if self.queue is not None and self.queue.only_there:
-                return self._make(box, [own], Need(need.x))[0]
-            return box.op.compute(box.bound.all_inputs(own))
-
-        self._stale_checks[box.number].see(inputs, outputs, call)
+        self._stale_checks[box.number].see(inputs, outputs, partial(self._alone, box, need))
 
     def _is_batched(self, box: Box) -> bool:
         # A batch that timed out or crashed would not show which point was to blame.

@@ -12,6 +12,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import get_numba_type, numba_funcify, numba_njit
 
 from pymc_rb.boxes.function import Function
+from pymc_rb.boxes.kept import KeptSolves
 from pymc_rb.boxes.memory import Memory
 from pymc_rb.boxes.results import Declared
 
@@ -34,9 +35,11 @@ class BoxOp(Op):
         source: Any,
         stacked: Sequence[bool] = (),
         application: int | None = None,
+        kept: KeptSolves | None = None,
     ) -> None:
         self.function, self.declared, self.stacked = function, declared, tuple(stacked)
         self.source, self.application, self.memory = source, application, Memory()
+        self.kept = kept
         self._shapes = [[length or 1 for length in kind.shape] for kind in declared.types]
 
     def make_node(self, *inputs: Any) -> Any:
@@ -50,15 +53,28 @@ class BoxOp(Op):
 
     def call(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Return the outputs at one point, from this process."""
-        return self.memory.through(self.compute, inputs)
+        return self.memory.through(self._solve, inputs)
 
     def call_in_graph(self, inputs: Sequence[Any]) -> list[np.ndarray]:
-        """Do the same for a compiled graph, which needs arrays even where there is no result."""
-        if self.declared.is_bare(outputs := self.call(inputs)):
+        """Do the same for a compiled graph, which needs arrays even where there is no result.
+
+        Only such a call may be answered from the file of solves. A chain's own never is.
+        """
+        if self.declared.is_bare(outputs := self.memory.through(self._look_up, inputs)):
             pairs = zip(self._shapes, self.declared.types, strict=True)
             return [np.full(shape, np.nan, kind.dtype) for shape, kind in pairs]
         self._shapes = [list(output.shape) for output in outputs]
         return outputs
+
+    def _solve(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+        if self.kept is None:
+            return self.compute(inputs)
+        self.kept.verify(self.compute)
+        self.kept.add(inputs, outputs := self.compute(inputs))
+        return outputs
+
+    def _look_up(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+        return self.compute(inputs) if self.kept is None else self.kept.answer(inputs, self.compute)
 
     def compute(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Call the function, whatever is remembered."""

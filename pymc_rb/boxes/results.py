@@ -66,7 +66,7 @@ class Declared:
             is_plain = isinstance(result, float) or (
                 type(result) is np.ndarray and result.dtype == dtype
             )
-            plain = result if is_plain or dtype.kind == "c" else _plain(result, self.name)
+            plain = result if is_plain or dtype.kind == "c" else plain_numbers(result, self.name)
             try:
                 value = np.array(plain, dtype=dtype, order="C")
             except ValueError:
@@ -102,10 +102,10 @@ def _fits(actual: tuple[int, ...], declared: tuple[int | None, ...]) -> bool:
     return len(actual) == len(declared) and all(want in (None, have) for have, want in lengths)
 
 
-def _plain(result: Any, box: Any) -> Any:
+def plain_numbers(result: Any, box: Any) -> Any:
     """Return real numbers, in an array or in nested lists."""
     if isinstance(result, list | tuple):
-        return [_plain(item, box) for item in result]
+        return [plain_numbers(item, box) for item in result]
     if isinstance(result, Variable):
         raise TypeError(
             f"{box} returned a symbolic value, so it used a model variable that it was not given. "
@@ -118,14 +118,14 @@ def _plain(result: Any, box: Any) -> Any:
     ):
         raise TypeError(f"{box} returned masked values, which can mean two things. {_GAPS}")
     if isinstance(result, pd.DataFrame):
-        return np.transpose([_plain(column, box) for _, column in result.items()])
+        return np.transpose([plain_numbers(column, box) for _, column in result.items()])
     nullable = getattr(getattr(result, "dtype", None), "na_value", None) is pd.NA
     if result is None or result is pd.NA or (nullable and pd.isna(result).any()):
         raise TypeError(f"{box} returned missing values (None or pandas' NA). {_GAPS}")
     array = np.asarray(result)
     if array.dtype.kind == "O":
         if array.ndim or array.item() is not result:
-            return _plain(array.tolist(), box)
+            return plain_numbers(array.tolist(), box)
         if hasattr(result, "__float__"):  # such as a Decimal
             return float(result)
     if array.dtype.kind == "c":

@@ -67,6 +67,7 @@ class Sampler:
     )  # by the `tuned` that warm-up gives
 
     has_xi = True
+    draws_per_call = 1  # at most
 
     @property
     def density(self) -> Density:
@@ -130,7 +131,9 @@ class Sampler:
     def begin_warmup(self, chain: Chain) -> None:
         """Set up what a whole model's warm-up does beyond tuning the move."""
         if self.pipeline is not None:
-            chain.warmup = Warmup(chain.seed, chain.x[None], np.array([chain.logp]))
+            chain.warmup = Warmup(
+                chain.seed, chain.x[None], np.array([chain.logp]), kept=self.pipeline.kept
+            )
 
     def place(self, chain: Chain, x: np.ndarray) -> None:
         """Put the chain at x and evaluate the density there afresh."""

@@ -78,6 +78,7 @@ class Chain(DataClassState):
         return {
             "version": np.full(count, VERSION),
             "draw": draw,
+            "solved": np.ones(count, bool),
             "beside": np.full(count, self.beside),
             "noise_sd": np.full(count, self.noise.sd),
             "evaluations": evaluations,

@@ -11,10 +11,12 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.util import get_random_generator
 
+from pymc_rb.chain.audited_sampler import AuditedSampler
 from pymc_rb.driver import settings
 from pymc_rb.driver.checkpoint.resuming import Resumption, sizing_for
 from pymc_rb.driver.finishing import result_of
 from pymc_rb.driver.run.whole_run import Run
+from pymc_rb.driver.tasks.emulated_outputs import misfit_keys
 from pymc_rb.driver.tasks.goal import Sizing
 from pymc_rb.driver.tasks.job import Job
 from pymc_rb.driver.tasks.progress import Progress
@@ -22,7 +24,7 @@ from pymc_rb.driver.tasks.storage import Labels, Storage
 from pymc_rb.model.evaluator import Evaluator
 from pymc_rb.model.outputs import Outputs
 from pymc_rb.step.metropolis import RBMetropolis, sampler_of
-from pymc_rb.step.options import whole_number
+from pymc_rb.step.options import check_flags, whole_number
 from pymc_rb.stored.checkpoint.store import Checkpoint
 
 DEFAULT_CHAINS = 4  # not set by the cores, so that a script gives the same draws on any machine
@@ -33,6 +35,7 @@ def sample(
     *,
     ess: float | None = None,
     max_calls: int | None = None,
+    exact: bool = True,
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
@@ -72,6 +75,9 @@ discard_tuned_samples, compute_convergence_checks
     max_calls : int, optional
         Never evaluate the likelihood at more points than this, warm-up included. Without `ess` or
         `draws` it is spent. The warm-up is shared, and you are warned if the budget was too small.
+    exact : bool, default True
+        With False, and `ess` or `max_calls`, most draws come from an emulator of the black box.
+        One in 32 is solved, and the weights and error bars allow for what those show.
     idata_kwargs : dict, optional
         May hold "coords", "dims", "include_transformed", "log_likelihood" and "log_prior". The last
         two are True, a name or a list of names, and may name Potentials.
@@ -108,6 +114,7 @@ discard_tuned_samples, compute_convergence_checks
     goal = settings.goal_of(draws, ess, max_calls)
     tune = None if tune is None else whole_number("tune", tune, 0)
     chains = None if chains is None else whole_number("chains", chains, 1)
+    check_flags(exact=exact)
     options = settings.idata_options(idata_kwargs, return_inferencedata)
     model = pm.modelcontext(model)
     names = settings.stored_names(model, var_names, options.get("include_transformed", False))
@@ -128,13 +135,17 @@ discard_tuned_samples, compute_convergence_checks
         points = [start(rng.integers(2**30)) for start, rng in zip(starters, rngs, strict=True)]
         sampler = sampler_of(settings.whole_step(model, step, step_args, points[0]))
         sampler.density.refresh()
+        outputs = Outputs(sampler.density, names, terms)
+        if not exact:
+            goal = goal.inexact(chains, workers.may_start_any(sampler.density))
+            sampler = AuditedSampler.like(sampler, shows_outputs=bool(misfit_keys(outputs)))
         starts = list(map(sampler.block.flatten, points))
         sizing, outgrown = Sizing.of(goal, sampler, tune, chains), False
         if saved is not None:
             sizing, outgrown = sizing_for(saved, sizing, tune)
         job = Job(
             replace(sizing.applied_to(sampler, starts), evaluator=Evaluator.of(sampler.density)),
-            Outputs(sampler.density, names, terms),
+            outputs,
             sampler.block.limits(),
             sizing.tune,
             keep_tuning=not discard_tuned_samples,

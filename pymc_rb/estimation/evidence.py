@@ -68,6 +68,8 @@ def log_evidence(run: Run, log_mass_error: float = 0.0) -> Evidence:
             f"the chains have not mixed (R-hat {r_hat:.3g}, effective sample size {ess:.0f}). Tune "
             "and sample for longer."
         )
+    if run.audit is not None:
+        return Evidence(run.audit.log_evidence, run.audit.error_of_log_evidence, "audited emulator")
     if (regions := run.regions) and (gap := regions.disagreement(log_mass_error)):
         raise refusal(
             f"the chains' own estimates differ by {gap:.0%}, so some miss a mode "

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_rb.estimation import xi
+from pymc_rb.estimation.audited import Audit, Audited
 from pymc_rb.estimation.calibration.weights import Calibration, ErrorModel
 from pymc_rb.estimation.errors.batches import Batches
 from pymc_rb.estimation.errors.convergence import Mixing, mixing
@@ -53,6 +54,7 @@ class Run:
         self.swept = any(record.swept for record in records)
         self.shape = records[0].draw.shape
         self.capped = sum(int(record.capped.sum()) for record in records)
+        self.audit = None if records[0].is_exact else Audit(records[0])
         self._calibrations: dict[bool, Estimator] = {}
 
     @cached_property
@@ -81,6 +83,8 @@ class Run:
 
     @cached_property
     def _importance_model(self) -> ImportanceModel | None:
+        if self.audit is not None:
+            return None
         with np.errstate(all="ignore"), one_thread():
             return ImportanceModel.of(self.records, self._typical_ess)
 
@@ -91,12 +95,12 @@ class Run:
     @cached_property
     def negligible(self) -> np.ndarray:
         """Whether each chain is stuck in a mode of next to no mass."""
-        return negligible_chains(self.records)
+        return np.zeros(self.shape[0], bool) if self.audit else negligible_chains(self.records)
 
     @cached_property
     def regions(self) -> Regions | None:
         """Which chains know which modes, if that can be told."""
-        if not xi.is_whole_kernel(self.records) or self.negligible.any():
+        if not xi.is_whole_kernel(self.records) or self.negligible.any() or self.audit:
             return None
         with one_thread(), np.errstate(all="ignore"):
             return Regions.of(self.records[0])
@@ -104,6 +108,8 @@ class Run:
     @cached_property
     def useful_chains(self) -> np.ndarray:
         """The chains that "auto" uses. Calibrating half of them beats stratifying all."""
+        if self.audit is not None:
+            return ~self.negligible
         if self.regions and (complete := self.regions.covered.all(axis=1)).mean() >= 0.5:
             return complete
         return ~(self.negligible | redundant_chains(self.records))
@@ -145,6 +151,8 @@ class Run:
         predictive. Xi would only add to its noise, so "auto" leaves xi out.
         """
         check_method(method)
+        if self.audit is not None:
+            return Audited(self.audit, False) if method == "plain" else self._audited
         if method == "plain":
             return self._plain("every draw counts the same, as you asked")
         if self.swept:
@@ -168,6 +176,11 @@ class Run:
         # Vectorised arithmetic may round equal inputs differently.
         scale = 1e-5 * np.ptp(h, axis=(1, 2), keepdims=True)
         return ((np.abs(np.diff(h, axis=-1)) > scale) & held).any(axis=(1, 2))
+
+    @cached_property
+    def _audited(self) -> Estimator:
+        assert self.audit is not None
+        return Audited(self.audit, True)
 
     def _plain(self, reason: str) -> Estimator:
         return Estimator("plain", np.ones(self.shape), reason)

@@ -34,6 +34,7 @@ class Outputs:
             )
         self._computed, self._cut, self.need_outputs = list(graphs), density.cut, False
         self._has_own_boxes = False
+        self.of_boxes = [key for key, graph in graphs.items() if has_black_box(graph)]
         if graphs and density.cut is not None:
             by_products = density.cut.given_outputs(list(graphs.values()))
             self._compiled, self.need_outputs, self._has_own_boxes = by_products

@@ -16,11 +16,10 @@ from pymc_rb.plots.axes import (
     titled_axes,
     write_ticks_in_full,
 )
-from pymc_rb.plots.elements import Elements
+from pymc_rb.plots.elements import Elements, add_caveats
 from pymc_rb.results.arviz_versions import default_labeller
 from pymc_rb.results.draws import Draws, select_variables, whole_posterior
 from pymc_rb.results.layout import credible_interval
-from pymc_rb.results.reliability import warn_if_unreliable
 
 RUNNING_POINTS = 8
 
@@ -67,7 +66,7 @@ def plot_estimates(
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"posterior mean ± {reach:g} MCSE")
         hide_y_axis(panel)
         write_ticks_in_full(panel.xaxis, 3)
-    warn_if_unreliable(draws, "auto", {})
+    add_caveats(axes, draws, "auto")
     return axes
 
 
@@ -121,7 +120,7 @@ def plot_running(
         write_ticks_in_full(panel.yaxis)
     axes[0].legend(frameon=False)
     draws.estimator(method)
-    warn_if_unreliable(draws, method, {})
+    add_caveats(axes, draws, method)
     return axes
 
 
@@ -160,7 +159,7 @@ def plot_weights(
     curve.plot([0, 1], [0, 1], ":", color=COLOURS["plain"], label="equal weights")
     curve.set(xlabel="share of draws, heaviest first", ylabel="share of weight")
     curve.legend(frameon=False, loc="lower right")
-    warn_if_unreliable(draws, method, {})
+    add_caveats(axes, draws, method)
     return axes
 
 

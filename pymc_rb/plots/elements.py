@@ -10,7 +10,9 @@ from pymc_rb.estimation.errors import convergence
 from pymc_rb.estimation.methods import check_method
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.numerics.angles import wrapped
+from pymc_rb.results import emulated
 from pymc_rb.results.draws import Columns, Draws, element_labels, series_of
+from pymc_rb.results.reliability import warn_if_unreliable
 
 
 class Part(NamedTuple):
@@ -20,6 +22,16 @@ class Part(NamedTuple):
     sample: WeightedSample
     share: float
     effective: float
+
+
+def add_caveats(axes: np.ndarray, draws: Draws, method: str) -> None:
+    """Warn as estimates do, and write on the figure if its draws are emulated."""
+    warn_if_unreliable(draws, method, {})
+    if (audit := draws.run.audit) is not None:
+        names = [name for name in emulated.misfits(draws.stats, audit) if name in draws.data]
+        note = f"Emulated draws: {len(audit.ratio):,} of {audit.solved.size:,} were solved."
+        note += f" Emulated values: {', '.join(names)}." if names else ""
+        axes.flat[0].figure.supxlabel(note, fontsize="small", parse_math=False, usetex=False)
 
 
 class Elements:

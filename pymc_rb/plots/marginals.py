@@ -14,11 +14,10 @@ from pymc_rb.plots.axes import (
     titled_axes,
     write_ticks_in_full,
 )
-from pymc_rb.plots.elements import Elements, Part
+from pymc_rb.plots.elements import Elements, Part, add_caveats
 from pymc_rb.results.digits import to_resolution
 from pymc_rb.results.draws import Draws, select_variables
 from pymc_rb.results.layout import credible_interval
-from pymc_rb.results.reliability import warn_if_unreliable
 from pymc_rb.results.warmup_report import MATTERS
 
 MAX_ROWS, BINS = 400, 1024
@@ -83,7 +82,7 @@ def plot_posterior(
         panel.legend(frameon=False, fontsize="small", loc="upper right")
         hide_y_axis(panel)
         write_ticks_in_full(panel.xaxis, whole=whole)
-    warn_if_unreliable(draws, method, {})
+    add_caveats(axes, draws, method)
     return axes
 
 
@@ -125,7 +124,7 @@ def plot_forest(
     panel.set_ylim(len(rows) - 0.5, -0.5)
     hide_y_axis(panel)
     write_ticks_in_full(panel.xaxis)
-    warn_if_unreliable(draws, method, {})
+    add_caveats(axes, draws, method)
     return axes
 
 

@@ -9,11 +9,10 @@ from scipy import ndimage
 
 from pymc_rb.estimation.weighted import WeightedSample
 from pymc_rb.plots.axes import REFERENCE, library, text_options, write_ticks_in_full
-from pymc_rb.plots.elements import Elements
+from pymc_rb.plots.elements import Elements, add_caveats
 from pymc_rb.plots.marginals import draw_density, visible_range
 from pymc_rb.results.draws import Draws, select_variables
 from pymc_rb.results.layout import credible_interval
-from pymc_rb.results.reliability import warn_if_unreliable
 
 MAX_ELEMENTS = 20
 BINS = 80
@@ -103,7 +102,7 @@ def plot_pair(
         note = f"contours: {shares}\nshaded: {100 * probability:g}% {kind.upper()}"
         axes[0, 0].figure.text(0.98, 0.98, note, ha="right", va="top", fontsize="small")
         axes[0, 0].figure.align_labels()
-    warn_if_unreliable(draws, method, {})
+    add_caveats(axes, draws, method)
     return axes
 
 

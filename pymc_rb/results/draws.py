@@ -14,7 +14,7 @@ from pymc_rb.estimation.methods import Run
 from pymc_rb.estimation.modes import labels_of
 from pymc_rb.estimation.reweighted import Reweighted
 from pymc_rb.estimation.sweeps import OverPairs
-from pymc_rb.results import reading
+from pymc_rb.results import emulated, reading
 from pymc_rb.results.arviz_versions import default_labeller, get_group, group_names
 from pymc_rb.results.pairs import Pair, pair_of_function, pair_of_part, recorded_pair
 from pymc_rb.results.warmup_report import reports_in
@@ -201,7 +201,8 @@ class Draws:
         shares = np.ones(1)
         if self.reports and self.modes.any():
             shares = np.bincount(self.modes.ravel(), self._default_weights.ravel())
-        return in_words(self.reports, (shares / shares.sum()).tolist())
+        lines = in_words(self.reports, (shares / shares.sum()).tolist(), self.run.audit is None)
+        return [*lines, emulated.in_words(self.stats, self.run.audit)] if self.run.audit else lines
 
     @property
     def _default_weights(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from pymc_rb.estimation.estimator import Estimator
 from pymc_rb.estimation.independent.importance import tail_index_of
 from pymc_rb.estimation.methods import Run, balance
 from pymc_rb.numerics.importance_weights import kish
+from pymc_rb.results import emulated
 from pymc_rb.results.draws import Columns, Draws, element_labels
 from pymc_rb.results.failure_warnings import exceptions_in_words, nans_in_words
 from pymc_rb.results.naming import constant_elements, coordinate_label, listed, unmoved
@@ -43,6 +44,7 @@ def warn_if_unreliable(draws: Draws, method: str, results: dict[str, Columns]) -
         *_mixing(draws, results),
         *_proposals(draws),
         *_reweighting(draws),
+        *(emulated.doubts(draws.stats, draws.run.audit, draws.data) if draws.run.audit else ()),
     ]
     counted = draws.data.drop_vars(draws.pairs if results and method != "plain" else [])
     if results and (constant := constant_elements(counted)):

@@ -28,6 +28,8 @@ def sojourns(idata: Any) -> pd.DataFrame:
             "Other steps moved between these draws, so there are no sojourns. Let one "
             "RBMetropolis sample every variable."
         )
+    if not record.is_exact:
+        raise ValueError("With exact=False no draw is rejected, so there are no sojourns.")
     if record.thinned:
         raise ValueError("Thinning has broken up the sojourns. Pass consecutive draws.")
     if record.swept:  # a row is the outcome of its sweep, and the first stay began unseen

@@ -23,6 +23,7 @@ from pymc_rb.moves.sweep import LEAST_ELEMENTS, Sweep
 from pymc_rb.step.earlier_result import earlier_draws
 from pymc_rb.stored.report import Emulation
 from pymc_rb.warmup.course import Pipeline
+from pymc_rb.warmup.emulation.earlier_solves import counts_of
 from pymc_rb.warmup.search.laplace import MOST_HESSIAN
 
 # Each combination of categories wants a map of its own. With 8 indicators in a regression, 6% of
@@ -49,8 +50,9 @@ def pipeline_for(
     learns = bool(learn_proposal and few_integers and Kind.CELL not in block.kinds)
     if not (effort or learns or earlier is not None):
         return None
-    earlier = None if earlier is None else earlier_draws(block, earlier)
-    return Pipeline(ModelPrior(block, learns), move.scales.site, effort, learns, earlier)
+    prior = ModelPrior(block, learns)
+    earlier = None if earlier is None else earlier_draws(block, prior, earlier)
+    return Pipeline(prior, move.scales.site, effort, learns, earlier)
 
 
 def with_emulation(pipeline: Pipeline | None, density: Density, emulate: bool) -> Pipeline | None:
@@ -63,7 +65,7 @@ def with_emulation(pipeline: Pipeline | None, density: Density, emulate: bool) -
     if why_not is not None:
         return replace(pipeline, emulation=why_not)
     density.cut.interpret()
-    return replace(pipeline, remainders=Remainders(density.cut))
+    return replace(pipeline, remainders=Remainders(density.cut), kept=counts_of(density.boxes))
 
 
 def warn_of_costs(density: Density, pipeline: Pipeline | None) -> None:

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_rb.model.block import Block
 from pymc_rb.model.graphs import compile_for
+from pymc_rb.model.prior import ModelPrior
 from pymc_rb.results.arviz_versions import get_group, group_names
 from pymc_rb.results.reading import SAMPLE_DIMS, in_draw_order, select_like
 from pymc_rb.stored import record
@@ -15,8 +17,11 @@ from pymc_rb.warmup.search.warm_start import Earlier
 MOST_DRAWS = 4000  # a longer result is thinned to so many
 
 
-def earlier_draws(block: Block, idata: Any) -> Earlier:
-    """Return its draws as the block samples them, but for those that its bounds rule out."""
+def earlier_draws(block: Block, prior: ModelPrior, idata: Any) -> Earlier:
+    """Return its draws as the block samples them, but for those that its bounds rule out.
+
+    Variables that it lacks, or has in another shape, are drawn from their prior.
+    """
     try:
         groups = group_names(idata)
     except TypeError:
@@ -28,15 +33,19 @@ def earlier_draws(block: Block, idata: Any) -> Earlier:
         )
     posterior = in_draw_order(get_group(idata, "posterior"), "warm_start's posterior")
     stats = get_group(idata, "sample_stats") if "sample_stats" in groups else None
-    rvs = [block.model.values_to_rvs[variable] for variable in block.variables]
-    _check_variables(block, rvs, posterior, stats)
+    shared = _shared_variables(block, posterior)
+    rvs = [block.model.values_to_rvs[block.variables[index]] for index in shared]
     every = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
     columns = [posterior[rv.name].transpose(*SAMPLE_DIMS, ...).values[:, ::every] for rv in rvs]
     columns = [values.reshape(-1, *values.shape[2:]) for values in columns]
-    draws = _as_sampled(block, rvs, columns)
+    start = block.flatten(block.model.initial_point(0))
+    draws = prior.draw(np.random.default_rng(0), len(columns[0]), start)
+    draws[:, np.r_[*(block.slices[index] for index in shared)]] = _as_sampled(block, rvs, columns)
     kept = np.isfinite(draws).all(axis=1) & block.limits().contain(draws)
     logp = _log_densities(posterior, stats)[:, ::every].ravel()
-    return Earlier(draws[kept], logp[kept])
+    return Earlier(
+        draws[kept], logp[kept] if len(shared) == len(block.variables) else np.nan * logp[kept]
+    )
 
 
 def _log_densities(posterior: Any, stats: Any) -> np.ndarray:
@@ -48,29 +57,37 @@ def _log_densities(posterior: Any, stats: Any) -> np.ndarray:
     return np.full([posterior.sizes[dim] for dim in SAMPLE_DIMS], np.nan)
 
 
-def _check_variables(block: Block, rvs: list[Any], posterior: Any, stats: Any) -> None:
-    remedy = "It must be a result for the same variables. Leave it out to search afresh."
-    if missing := [rv.name for rv in rvs if rv.name not in posterior.data_vars]:
-        raise ValueError(f"warm_start lacks {missing}, and has {list(posterior)}. {remedy}")
-    shapes = block.model.eval_rv_shapes()
-    if changed := [
-        f"{rv.name!r} has shape {then} there and {now} here"
+def _shared_variables(block: Block, posterior: Any) -> list[int]:
+    """Return which of the block's variables it has, with all that their bounds depend on."""
+    model, shapes = block.model, block.model.eval_rv_shapes()
+    rvs = [model.values_to_rvs[variable] for variable in block.variables]
+    lacking = {
+        rv
         for rv in rvs
-        if (then := posterior[rv.name].shape[2:]) != (now := tuple(map(int, shapes[rv.name])))
-    ]:
-        raise ValueError(f"warm_start does not fit: {'; '.join(changed)}. {remedy}")
-    # Only our own record tells a further free variable from a Deterministic.
-    position = None if stats is None else stats.get(record.stat_name("position"))
-    others = [name for name in posterior.data_vars if name not in block.model.named_vars]
-    if others and position is not None and position.shape[-1] > block.size:
-        raise ValueError(f"warm_start also sampled some of {others}, unlike this model. {remedy}")
+        if rv.name not in posterior.data_vars
+        or posterior[rv.name].shape[2:] != tuple(shapes[rv.name])
+    }
+
+    def is_known(rv: Any) -> bool:
+        transform = model.rvs_to_transforms.get(rv)
+        graphs = [] if transform is None else [transform.forward(rv.type(), *rv.owner.inputs)]
+        return rv not in lacking and lacking.isdisjoint(ancestors(graphs))
+
+    if not (shared := [index for index, rv in enumerate(rvs) if is_known(rv)]):
+        here = {rv.name: tuple(map(int, shapes[rv.name])) for rv in rvs}
+        there = {name: values.shape[2:] for name, values in posterior.data_vars.items()}
+        raise ValueError(
+            f"warm_start shares no variable with this model. It has {there}, and the model has "
+            f"{here}. Leave it out to search afresh."
+        )
+    return shared
 
 
 def _as_sampled(block: Block, rvs: list[Any], columns: list[np.ndarray]) -> np.ndarray:
     """Apply the model's present transforms, whose bounds may depend on other variables."""
     inputs, outputs = [rv.type() for rv in rvs], []
-    for rv, value, variable in zip(rvs, inputs, block.variables, strict=True):
-        transform = block.transform(variable)
+    for rv, value in zip(rvs, inputs, strict=True):
+        transform = block.model.rvs_to_transforms.get(rv)
         outputs.append(value if transform is None else transform.forward(value, *rv.owner.inputs))
     outputs = graph_replace(outputs, dict(zip(rvs, inputs, strict=True)), strict=False)
     forward = compile_for(block.model, inputs, outputs, mode="FAST_COMPILE")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
+from pymc_rb.boxes.workers.call_queue import Need
 from pymc_rb.chain.notices import (
     enough_moves,
     reports_of,
@@ -139,6 +140,8 @@ class Stepper:
             if ChildProcessError in sampler.density.reject_on:
                 warnings.warn(_NO_WORKERS, UserWarning, stacklevel=3)
             with self._watching_for_a_hang():
+                sampler.evaluator.dispatcher.doubt_solves()
+                sampler.evaluator.dispatcher.verify_solves(Need(x))
                 state.chain = sampler.start(x, rng, sampler.block.limits())
         elif not set(changed).isdisjoint(sampler.block.names):
             state.chain.beside, state.ready = True, []

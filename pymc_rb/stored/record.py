@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-VERSION = 4
+VERSION = 5
 PREFIX = "rb_"
 ESTIMATES_GROUP = "rb_estimates"
 TIMEOUTS, TIMEOUT_POINTS = "rb_timeouts", "rb_timeout_points"
@@ -63,6 +63,7 @@ SCALARS: dict[str, type] = {
     "proposal_mode": np.int16,
     "failed": np.int32,
     "noise_sd": np.float32,
+    "solved": np.bool_,
 }
 ADDED: dict[int, dict[str, float]] = {
     2: {
@@ -74,6 +75,7 @@ ADDED: dict[int, dict[str, float]] = {
     },
     3: {"proposal_mode": -1},
     4: {"failed": 0, "noise_sd": 0.0},
+    5: {"solved": True},
 }
 """The fields that came with each version, and the values that they take in earlier ones."""
 VECTORS = ("position", "proposal", "noise")
@@ -109,6 +111,11 @@ def stat_name(field: str, suffix: str = "") -> str:
 def element_fields(variable: str) -> tuple[str, str, str]:
     """Return a swept variable's fields: its other values' offsets and chances, and a checksum."""
     return f"offset__{variable}", f"chance__{variable}", f"check__{variable}"
+
+
+def misfit_field(variable: str) -> str:
+    """Return the field for the error of a variable that is emulated, at the solved draws."""
+    return f"misfit__{variable}"
 
 
 def doubt_field(reason: str, variable: str) -> str:
@@ -162,6 +169,7 @@ class Record:
     proposal_mode: np.ndarray
     failed: np.ndarray
     noise_sd: np.ndarray
+    solved: np.ndarray
     position: np.ndarray
     proposal: np.ndarray
     noise: np.ndarray
@@ -173,7 +181,14 @@ class Record:
         # Runs that were cut before joining may be numbered on, but then the chain jumps.
         ended = np.where(self.accepted, self.proposal_logp, self.logp)[:, :-1]
         jumps = (steps == 1) & (ended != self.logp[:, 1:]) & ~self.beside[:, 1:]
-        return (steps < 1) | (jumps & (not self.swept))
+        return (steps < 1) | (jumps & (not self.swept and self.is_exact))
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the draws are of the posterior itself, and not of an emulated one."""
+        # A selection may hold solved draws alone, but only such a run proposes its own draws.
+        is_own = (self.move == MoveKind.EMULATED) & (self.position == self.proposal).all(axis=-1)
+        return bool(self.solved.all() and not is_own.all())
 
     @property
     def swept(self) -> bool:

@@ -72,8 +72,10 @@ class Caveat(IntFlag):
     SHORT_SEARCH = 16384  # `max_calls` shortened one that had seen no sign of many modes
     SLOW_MIXING = 32768  # of the population on the emulated posterior
     ALIASES = 65536  # many peaks along one coordinate share the mass
+    EARLIER_SOLVES = 131072  # from a file stood in for the climbs
 
 
+NOT_EMULATED_FOR = {Reason.NOISE: Emulation.NOISE, Reason.ROUGH: Emulation.STEPS}
 REASONS = {
     Reason.MANY_OPTIMA: "the density has very many local optima",
     Reason.ROUGH: "the density is not smooth",
@@ -155,6 +157,7 @@ _CAVEATS = {
     Caveat.SLOW_MIXING: "the sampler of the emulated posterior did not mix",
     Caveat.ALIASES: "many narrow peaks along one parameter shared the mass, as a weak signal's "
     "aliases do, so the search was made longer and may still have missed one",
+    Caveat.EARLIER_SOLVES: "solves from a file stood in for most of the search",
     Caveat.LEARNING_CUT: "learning was cut short",
     Caveat.ENDLESS_MODES: "new modes never stopped turning up",
     Caveat.FLAT: "the likelihood was flat nearly everywhere",
@@ -172,7 +175,18 @@ _CAVEATS = {
 }
 
 
-def in_words(reports: list[Report], shares: list[float] | None = None) -> list[str]:
+def cannot_emulate(outcome: Emulation) -> ValueError:
+    """Return the error for a run that was to draw from an emulator."""
+    why = _WHY_NOT_EMULATED.get(outcome, "the model has none that this step alone can sample")
+    return ValueError(
+        f"exact=False needs an emulator of a black box, and there is none, because {why}. "
+        "Leave it out, to sample exactly."
+    )
+
+
+def in_words(
+    reports: list[Report], shares: list[float] | None = None, is_exact: bool = True
+) -> list[str]:
     """Return a few lines on the warm-ups of one result, whose draws give modes these `shares`."""
     if not reports:
         return []
@@ -182,7 +196,7 @@ def in_words(reports: list[Report], shares: list[float] | None = None) -> list[s
     if reason := next((report.reason for report in reports if report.reason), None):
         lines[0] += f" Tempering was needed because {REASONS[reason]}."
     lines.append(f"{_modes_found(reports, shares)} {_ruled_out(reports)}")
-    lines += _of_emulation(reports)
+    lines += _of_emulation(reports, is_exact)
     if caveats := [
         text for caveat, text in _CAVEATS.items() if any(r.caveats & caveat for r in reports)
     ]:
@@ -207,9 +221,9 @@ def _modes_found(reports: list[Report], shares: list[float] | None) -> str:
     return words
 
 
-def _of_emulation(reports: list[Report]) -> list[str]:
+def _of_emulation(reports: list[Report], is_exact: bool) -> list[str]:
     lines, fits = [], [r.emulator_fit for r in reports if r.emulation == Emulation.USED]
-    if fits:
+    if fits and is_exact:
         lines.append(
             f"Proposals came from an emulator of the black box, and {min(fits):.0%} of them were "
             "effective in its last test. The real one accepted or rejected each."

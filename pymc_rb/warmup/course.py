@@ -1,5 +1,6 @@
 """A whole model's warm-up: search for the modes, learn a proposal, and go back if chains ask."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -39,6 +40,9 @@ class Pipeline:
     other_starts: np.ndarray | None = None  # if several chains share it
     ess: float = np.inf  # that the chains will stop at
     most_calls: float = np.inf
+    kept: Sequence[int] = ()  # the length of each box's file of solves
+    is_exact: bool = True  # or else most draws are to come from the emulators
+    shows_outputs: bool = False  # whether Deterministics are then made of their outputs
 
 
 class Course:
@@ -98,8 +102,12 @@ class Course:
         self.pool.turn_by(by)
         prior = cast(Prior, TurnedPrior(pipeline.prior, self.pool.turn))
         self._space = Space.of(prior, self._rng, self.pool.x[0].copy(), pipeline.step)
-        self._curves = Curves(*self._shared, pipeline.remainders) if pipeline.remainders else None
-        self._search = Search(*self._shared, pipeline.effort, self._curves)
+        self._curves = (
+            Curves(*self._shared, pipeline.remainders, pipeline.kept, pipeline.shows_outputs)
+            if pipeline.remainders
+            else None
+        )
+        self._search = Search(*self._shared, pipeline.effort, self._curves, not pipeline.is_exact)
 
     @property
     def _shared(self) -> tuple[Pool, Space, Findings, np.random.Generator]:
@@ -179,7 +187,7 @@ class Course:
             yield from self._search_within(SHARE_FOR_SEARCH, self._search.in_full())
             yield from self._run_rounds(self._curves)
         efficiency = 0.0 if findings.proposal is None else findings.proposal.efficiency
-        if efficiency < POOR_EMULATOR:
+        if efficiency < POOR_EMULATOR and self._pipeline.is_exact:
             # Maps are not worth more calls than all the draws would take with the emulators.
             most_calls = min(pool.count + draws_needed(ess, efficiency), self._most_calls)
             maps, self.rounds = self._maps(), Rounds(pool, findings, ess, most_calls)

@@ -5,6 +5,7 @@ pool of points, and it is restored by sending it those again.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_rb.model.block import Limits
 from pymc_rb.numerics.angles import turned
 from pymc_rb.numerics.blas import one_thread
 from pymc_rb.numerics.rounding import rounded_logp
-from pymc_rb.stored.report import Caveat, Emulation, Reason, Report, Stage
+from pymc_rb.stored.report import NOT_EMULATED_FOR, Caveat, Emulation, Report, Stage
 from pymc_rb.warmup.course import Course, Pipeline
 from pymc_rb.warmup.modes import labels_of
 from pymc_rb.warmup.pool import Asks, Outputs
@@ -24,8 +25,6 @@ Evaluate = Callable[[np.ndarray, bool, Callable[[np.ndarray, Outputs], None] | N
 
 Its other arguments say whether to put up with exceptions, and where to hand the boxes' outputs.
 """
-
-_WHY_NOT_TRIED = {Reason.NOISE: Emulation.NOISE, Reason.ROUGH: Emulation.STEPS}
 
 
 class Warmup:
@@ -40,14 +39,16 @@ class Warmup:
         spare: np.ndarray | None = None,
         returns: Sequence[Sequence[Any]] = (),
         solved: Sequence[Any] = (),
+        kept: Sequence[int] = (),
     ) -> None:
         """`x` and `logp` hold the start, and after it any points that this run has paid for.
 
         Rows of `spare` hold a point and its log density, paid for by a run that went another way.
         Each of `returns` holds the draws that chains went back with, and the calls allowed for it.
         `solved` holds the rows that have outputs, a row of outputs for each, and their shapes.
+        `kept` is the length that each box's file of solves had when the run began.
         """
-        self._solved = solved
+        self._solved, self._kept = solved, list(map(int, kept))
         self._returns, self._returns_begun = list(returns), 0
         self.seed, self._paid, self._caveats = int(seed), (x, logp), Caveat(int(caveats))
         self._spare = {row[:-1].tobytes(): row for row in (() if spare is None else spare)}
@@ -71,6 +72,7 @@ class Warmup:
             "spare": spare,
             "returns": list(self._returns),
             "solved": self._solved if self._stages is None else self._solves_in_pool(),
+            "kept": self._kept,
         }
 
     def _solves_in_pool(self) -> Sequence[Any]:
@@ -86,6 +88,7 @@ class Warmup:
         if self._stages is not None:
             return
         (x, logp), self._returns_begun = self._paid, 0
+        pipeline = replace(pipeline, kept=self._kept)
         self._pipeline, self._course = pipeline, Course(pipeline, x[0], logp[0], self.seed)
         self.pool, self.findings = self._course.pool, self._course.findings
         solved_rows, outputs, self.pool.shapes = self._solved or ((), (), [])
@@ -156,7 +159,7 @@ class Warmup:
         masses, caveats = np.bincount(labels_of(found.modes), found.mode_masses), found.caveats
         emulation, efficiency, error = self._pipeline.emulation, 0.0, 0.0
         if self._pipeline.remainders is not None:
-            emulation = _WHY_NOT_TRIED.get(found.reason, Emulation.UNFINISHED)
+            emulation = NOT_EMULATED_FOR.get(found.reason, Emulation.UNFINISHED)
         if (proposal := found.proposal) is not None:
             masses, error = proposal.masses, proposal.log_mass_error
             caveats |= proposal.caveats

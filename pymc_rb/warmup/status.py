@@ -12,6 +12,7 @@ from pymc_rb.warmup.course import Course, Pipeline
 from pymc_rb.warmup.loop import draws_needed
 
 LINE_SECONDS = 30.0
+USUAL_AUDIT = 100  # solves
 USUAL_EFFICIENCY = 0.7  # until a proposal has been tested
 _STAGES = {
     Stage.SCREENING: "Trying points across the prior",
@@ -59,7 +60,9 @@ def status_of(course: Course, pipeline: Pipeline) -> Status:
         rounds_left = 2 + 10 * max(course.surrogate.usual_best - efficiency, 0)
         left = rounds_left * course.surrogate.next_size
     left = min(left, pipeline.most_calls - pool.count)
-    if pipeline.ess < math.inf:  # the worst of many estimates takes about twice the draws
+    if not pipeline.is_exact:
+        left += USUAL_AUDIT
+    elif pipeline.ess < math.inf:  # the worst of many estimates takes about twice the draws
         left += draws_needed(2 * pipeline.ess, max(efficiency or 0, USUAL_EFFICIENCY))
     return Status(_STAGES[pool.stage], pool.count, left, efficiency)
 

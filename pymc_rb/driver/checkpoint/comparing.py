@@ -44,9 +44,14 @@ def differences(storage: Storage) -> Iterator[str]:
     if storage.job.sampler.has_xi and storage.lengths.any():  # a sweep records no proposals
         yield from _at_proposals(storage, account, noise)
     if positions is not None and len(positions) and not noise:
-        for key, found in storage.job.outputs(positions[-1:], account.outputs_at).items():
+        last = np.flatnonzero(storage.statistic("solved") & (storage.statistic("logp") > -np.inf))[
+            -1:
+        ]
+        for key, found in storage.job.outputs(positions[last], account.outputs_at).items():
             stored = storage.kept(key)
-            if stored is not None and not np.allclose(found[0], stored[-1], 1e-5, equal_nan=True):
+            if stored is not None and not np.allclose(
+                found[0], stored[last[0]], 1e-5, equal_nan=True
+            ):
                 yield f"computed {key.partition('/')[2]!r} in another way"
 
 
@@ -70,13 +75,14 @@ def _extremes(storage: Storage, positions: np.ndarray | None) -> list[tuple[np.n
     """Return draws that between them reach as far as they can to each side of each coordinate."""
     if positions is None or not len(positions):
         return []
+    is_solved = storage.statistic("solved")
+    positions, logp = positions[is_solved], storage.statistic("logp")[is_solved]
     outermost = np.unique([positions.argmin(axis=0), positions.argmax(axis=0)])
     scores = (positions[outermost] - positions.mean(axis=0)) / (positions.std(axis=0) + 1e-300)
     reach, chosen = np.maximum(np.hstack([scores, -scores]), 0.0), list[int]()
     while reach.any() and len(chosen) < EXTREME_POINTS:
         chosen.append(best := int(reach.sum(axis=1).argmax()))
         reach = np.maximum(reach - reach[best], 0.0)
-    logp = storage.statistic("logp")
     return [(positions[row].copy(), float(logp[row])) for row in outermost[chosen]]
 
 

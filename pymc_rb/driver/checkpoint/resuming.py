@@ -114,12 +114,13 @@ class Resumption:
         job, (first, arrays) = self._fresh.job, piece
         columns, count = job.sampler.columns, len(arrays["sample_stats/rb_draw"])
         keys = [*job.outputs.keys, *(f"sample_stats/{name}" for name in columns.dtypes_shapes)]
-        if set(keys) == set(arrays):
+        if set(keys) <= set(arrays):
             return piece
         self._has_new_columns = True
         new: Arrays = {
             f"sample_stats/{k}": np.full(count, v) for k, v in columns.constants().items()
         }
+        new["sample_stats/rb_solved"] = np.ones(count, bool)
         if not set(job.outputs.keys) <= set(arrays):
             if (positions := positions_in(arrays.get, job.sampler)) is None:
                 raise _refusal(
@@ -190,6 +191,7 @@ def _settings(storage: Storage, seeded: bool) -> dict[str, Any]:
         "control_variate": sampler.control_variate,
         "learn_proposal": bool(pipeline and pipeline.learns),
         "emulate": False if turned_off else None,  # which is how an older checkpoint reads
+        "exact": False if pipeline and not pipeline.is_exact else None,
         "explore": pipeline.effort if pipeline else 0,
         "warm_start": None
         if not pipeline or pipeline.earlier is None

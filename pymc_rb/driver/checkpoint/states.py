@@ -184,7 +184,7 @@ _CHAIN = _Part(
     extra=_STREAM,
     tuned=_TUNED,
     tuning=_Either(_WALK_TUNING, _SWEEP_TUNING),
-    warmup=_Part(Warmup, "seed x logp caveats spare returns solved"),
+    warmup=_Part(Warmup, "seed x logp caveats spare returns solved kept"),
     sweep_starts=_Part(SweepStarts, "waiting heights best best_height"),
     noise=_Part(Noise, "sd due_at agreements discounts last_point"),
 )

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_rb.driver.failures import OutOfCalls
 from pymc_rb.driver.run.going_back import go_back_if_needed
 from pymc_rb.driver.run.scheduler import Scheduler
-from pymc_rb.driver.tasks.goal import Goal, calls_that_would_do
+from pymc_rb.driver.tasks.goal import CALLS_FOR_AUDIT, Goal, calls_that_would_do, cheaper_way
 from pymc_rb.driver.tasks.storage import Storage
 from pymc_rb.results.arviz_versions import from_groups
 from pymc_rb.results.precision import Precision, precision_of
@@ -46,7 +46,8 @@ def _went_back(
 ) -> bool:
     """Run stages to the end, or until the chains have gone back to warm-up and lost their draws."""
     chains, draws, history = len(storage.progress), 0, list[tuple[int, Precision]]()
-    wanted = int(min(max(FIRST_DRAWS // chains, LEAST_PER_CHAIN), goal.draws))
+    first = max(FIRST_DRAWS, CALLS_FOR_AUDIT * storage.job.sampler.draws_per_call)
+    wanted = int(min(max(first // chains, LEAST_PER_CHAIN), goal.draws))
     if not _advance(goal, storage, scheduler, 0):
         return False
     while (aim := min(wanted, draws + _affordable(goal, storage, draws))) > draws:
@@ -82,7 +83,9 @@ def _advance(goal: Goal, storage: Storage, scheduler: Scheduler, draws: int) -> 
     chains, to_come = len(storage.progress), np.maximum(draws - storage.lengths, 0)
     paid_ahead = sum(len(p.chain.paid_ahead) for p in storage.progress if p.chain)
     # Workers may by then have evaluated every proposal of the stage ahead of its chain.
-    left = goal.spendable(chains) - storage.calls() - paid_ahead - to_come.sum()
+    left = goal.spendable(chains) - storage.calls() - paid_ahead
+    if storage.job.sampler.draws_per_call == 1:
+        left -= to_come.sum()
     storage.aim(draws, left / chains)
     scheduler.run()
     failures = scheduler.failures.values()
@@ -94,6 +97,8 @@ def _affordable(goal: Goal, storage: Storage, draws: int) -> int:
     if goal.max_calls == math.inf:
         return 2**62
     chains, spent = len(storage.progress), storage.calls(draws)
+    if (stride := storage.job.sampler.draws_per_call) > 1:
+        return stride * int((goal.spendable(chains) - spent) / chains)
     each: float = storage.job.sampler.calls_per_tuning_draw
     if storage.job.sampler.has_xi:  # which makes the cost of a draw vary
         each = (spent - storage.calls(0) + 3 * 20) / (chains * draws + 20)
@@ -129,5 +134,5 @@ def _end_by_budget(goal: Goal, storage: Storage, scheduler: Scheduler, draws: in
         if precision.shortfall > 1:
             storage.attrs[FELL_SHORT] = (
                 f"max_calls={goal.max_calls:,.0f} ran out too soon: {precision}. Allow more; with "
-                "a checkpoint, the same call then goes on."
+                "a checkpoint, the same call then goes on." + cheaper_way(storage.job.sampler)
             )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_rb.boxes.errors import Halted
+from pymc_rb.boxes.workers.call_queue import Need
 from pymc_rb.driver.checkpoint.resuming import Resumption
 from pymc_rb.driver.run.display import Display, displayed
 from pymc_rb.driver.run.scheduler import Scheduler
@@ -39,8 +40,11 @@ class Run:
         began, job = time.perf_counter(), self.storage.job
         with workers_for(job.sampler.evaluator, workers):
             try:
+                dispatcher, start = job.sampler.evaluator.dispatcher, self.storage.progress[0].start
+                dispatcher.doubt_solves()
                 check = WorkerCheck(job.sampler)
-                check.before(self.storage.progress[0].start, job.limits)
+                check.before(start, job.limits)
+                dispatcher.verify_solves(Need(start))
                 if self.resumption is not None:
                     self.storage, self.resumption = self.resumption.take_up(self.labels), None
                 with displayed(self.storage, goal, wants_bar, quiet) as display:

@@ -11,6 +11,7 @@ from pymc_rb.boxes.workers.call_queue import CallQueue
 from pymc_rb.boxes.workers.executor import ExecutorWorkers
 from pymc_rb.boxes.workers.processes import Processes
 from pymc_rb.boxes.workers.reaper import watched_folder
+from pymc_rb.model.density import Density
 from pymc_rb.model.evaluator import Evaluator
 
 
@@ -22,13 +23,21 @@ class WorkerOptions(NamedTuple):
     forks: bool
     call_timeout: float | None
 
+    def may_start_any(self, density: Density) -> bool:
+        """Return whether a run may have workers."""
+        return self.cores > 1 or self.executor is not None or self.isolate(density)
+
+    def isolate(self, density: Density) -> bool:
+        """Return whether each call must be made where it can be ended, or can crash."""
+        return self.call_timeout is not None or ChildProcessError in density.reject_on
+
 
 @contextmanager
 def workers_for(evaluator: Evaluator, options: WorkerOptions) -> Iterator[None]:
     """Give the dispatcher workers for the time of a run, if its boxes have use for them."""
     density, dispatcher = evaluator.density, evaluator.dispatcher
     functions = [box.bound for box in density.boxes]
-    isolates = options.call_timeout is not None or ChildProcessError in density.reject_on
+    isolates = options.isolate(density)
     # A vectorised function has its own ways to use many cores.
     kept_here = {box.number for box in density.boxes if box.is_vectorised}
     with ExitStack() as stack:

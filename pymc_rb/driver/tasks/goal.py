@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.results.reliability import MIN_ESS
+from pymc_rb.warmup.emulation.earlier_solves import counts_of
 from pymc_rb.warmup.status import usual_warmup
 
 DEFAULT_TUNE = 1000
@@ -17,6 +18,9 @@ CALLS_FOR_DRAWS, LEAST_WARMUP_SHARE = 1000, 0.4  # the first is about enough for
 LEAST_TUNE = 400  # to find a walk's scales and shape; half of it if the search has given them
 SHARED_CEILING = 4  # one warm-up for all may spend what four chains' own could
 UNRECORDED_CALLS = 40  # the most that it takes to check workers and the function
+# With exact=False: the calls that give 400 effective draws, the most draws that a budget alone is
+# spent on, and the calls for checks if there are no workers.
+CALLS_FOR_AUDIT, MOST_EMULATED_DRAWS, UNRECORDED_WITHOUT_WORKERS = 80, 10_000, 12
 CALLS_FOR_ANY_DRAWS = 10  # of each chain
 
 
@@ -26,22 +30,45 @@ class Goal(NamedTuple):
     ess: float = math.inf
     max_calls: float = math.inf
     draws: float = math.inf
+    reserve: int = UNRECORDED_CALLS
 
     @property
     def is_open_ended(self) -> bool:
         """Whether the number of draws is found as the run goes."""
         return min(self.ess, self.max_calls) < math.inf
 
+    def inexact(self, chains: int, has_workers: bool) -> "Goal":
+        """Return the goal of a run with ``exact=False``."""
+        if not self.is_open_ended:
+            raise ValueError(
+                "exact=False needs ess= or max_calls=, as in sample(exact=False, ess=400)."
+            )
+        draws = (
+            min(self.draws, MOST_EMULATED_DRAWS // chains) if self.ess == math.inf else self.draws
+        )
+        return self._replace(
+            draws=draws, reserve=self.reserve if has_workers else UNRECORDED_WITHOUT_WORKERS
+        )
+
     def spendable(self, chains: int) -> float:
         """Return the calls to plan for. Each chain's start may need one for its by-products."""
-        return self.max_calls - UNRECORDED_CALLS - chains
+        return self.max_calls - self.reserve - chains
+
+
+def cheaper_way(sampler: Sampler) -> str:
+    """Name the option that an exact run with too few calls could use, if there is one."""
+    if sampler.emulates and sampler.draws_per_call == 1:
+        return " With exact=False, a few hundred calls give an answer that rests on the emulator."
+    return ""
 
 
 def calls_that_would_do(sampler: Sampler) -> str:
     """Say what a first answer takes."""
-    calls = usual_warmup(sampler.block.size, sampler.emulates) + CALLS_FOR_DRAWS
+    calls = usual_warmup(sampler.block.size, sampler.emulates)
+    calls += CALLS_FOR_DRAWS if sampler.draws_per_call == 1 else CALLS_FOR_AUDIT
     return (
         f"Allow about {round(calls, -2):,} for a first answer, or more if the posterior is awkward."
+        + cheaper_way(sampler)
     )
 
 
@@ -67,6 +94,8 @@ class Sizing(NamedTuple):
                 + calls_that_would_do(sampler)
             )
         shares = bool(sampler.has_xi and sampler.pipeline and ceiling)
+        if sampler.draws_per_call > 1 and not shares:
+            raise ValueError("exact=False needs a warm-up, to fit its emulator. Leave out tune=0.")
         ess, calls = max(goal.ess, MIN_ESS), max(goal.spendable(chains), 0)
         if tune is None:
             ceiling *= SHARED_CEILING
@@ -74,16 +103,21 @@ class Sizing(NamedTuple):
         share = TUNING_SHARE if shares else SOLE_TUNING_SHARE
         affordable = int(min(share * calls / chains / sampler.calls_per_tuning_draw, tune))
         for_warmup = WARMUP_SHARE * calls
-        if sampler.emulates:  # which is soon learnt, so the draws come first
+        if sampler.draws_per_call > 1:
+            for_warmup = max(calls - CALLS_FOR_AUDIT, LEAST_WARMUP_SHARE * calls)
+        elif sampler.emulates:  # which is soon learnt, so the draws come first
             for_warmup = min(for_warmup, max(calls - CALLS_FOR_DRAWS, LEAST_WARMUP_SHARE * calls))
         shared_calls = max(min(for_warmup, ceiling * sampler.grant), 1) if shares else 0.0
         return cls(affordable, shared_calls, ess, goal.max_calls, affordable < tune)
 
     def applied_to(self, sampler: Sampler, starts: list[np.ndarray]) -> Sampler:
         """Return the sampler with its pipeline made to serve chains that have these starts."""
-        if not (self.shared_calls and sampler.pipeline):
+        if sampler.pipeline is None:
             return sampler
+        kept = counts_of(sampler.density.boxes)
+        if not self.shared_calls:
+            return replace(sampler, pipeline=replace(sampler.pipeline, kept=kept))
         others = np.unique(starts, axis=0)
         others = others[(others != starts[0]).any(axis=1)]
         own = {"other_starts": others, "ess": self.ess, "most_calls": self.shared_calls}
-        return replace(sampler, pipeline=replace(sampler.pipeline, **own))
+        return replace(sampler, pipeline=replace(sampler.pipeline, kept=kept, **own))

@@ -9,6 +9,7 @@ and branches on which no climb ends.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -50,6 +51,7 @@ UNDERRATED, MOST_LACKING = 3.0, 0.01
 # An emulated ridge ends where the solves do, though the real one goes on. The members there are
 # unsure: the emulator expects an error of over 1 at them, and this many times its usual one.
 UNSURE, MOST_UNSURE = 5.0, 0.02
+SURE = 1.0  # an expected error under which earlier solves spare cooling a test
 UNMEASURED_TRANSITIONS = 20  # the least between proposals, if no run has shown how many it takes
 
 
@@ -82,6 +84,8 @@ class Curves:
     findings: Findings
     rng: np.random.Generator
     remainders: Remainders
+    kept: Sequence[int] = ()  # these two are for the `Table`
+    shows_outputs: bool = False
     usual_best = 1.0
 
     def __post_init__(self) -> None:
@@ -93,13 +97,18 @@ class Curves:
     @cached_property
     def table(self) -> Table:
         """The solves."""
-        return Table(self.pool, self.space, self.remainders)
+        return Table(self.pool, self.space, self.remainders, self.kept, self.shows_outputs)
 
     @property
     def next_size(self) -> int:
         """The number of solves in a round."""
         so_far = np.isin(self.pool.stages, (Stage.TEMPERING, Stage.LEARNING)).sum()
         return int(min(max(ROUND + PER_INPUT * self.table.most_inputs, so_far / 10), MOST_ROUND))
+
+    @property
+    def has_earlier(self) -> bool:
+        """Whether a file has given it solves."""
+        return any(len(own.inputs) for own in self.table.earlier)
 
     def may_lack_mass(self, rounds_back: int) -> bool:
         """Return whether the last round showed a gap, or had too few moves to tell."""
@@ -120,14 +129,15 @@ class Curves:
         steps, stalled = 1, 0
         while self.power < 1:
             previous = self._density
-            if self._tests:
+            if self.power:
                 self._refit()
             for _ in range(steps):
                 self._cool_by_a_step()
             self._exchange()
             if not steps:
                 self._cold.adapt(self._tempered(self.power))
-            error = (yield from self._test(previous)).error
+            if not (self.has_earlier and (error := self._expected_error()) < SURE):
+                error = (yield from self._test(previous)).error
             steps = next(count for limit, count in COOLING_STEPS.items() if error <= limit)
             if (stalled := 0 if steps else stalled + 1) == PATIENCE:
                 if self._is_hopeless():
@@ -170,6 +180,9 @@ class Curves:
         tests = self._tests[len(self._tests) // 2 :]
         rows = [test.rows[test.log_ratios > test.log_ratios.max() - 3] for test in tests]
         return np.concatenate(rows) if rows else None
+
+    def _expected_error(self) -> float:
+        return float(np.quantile(self._density.expected_error(self._cold.x[:TYPICAL]), 0.7))
 
     def _is_hopeless(self) -> bool:
         cooled, errors = (

@@ -1,24 +1,42 @@
 """The pool's solves as a table of inputs and outputs for each box, and emulators fitted to it."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import stats
 
 from pymc_rb.approximation.emulated_density import EmulatedDensity, Part, whole_boxes
 from pymc_rb.approximation.emulator import Emulator, Typical, fit_emulator, fit_line, logged
 from pymc_rb.model.remainder import Remainders
+from pymc_rb.warmup.emulation import earlier_solves
 from pymc_rb.warmup.pool import Pool
 from pymc_rb.warmup.space import Space
 
 PRIOR_DRAWS = 200  # which show, for no calls, how the inputs depend on the point
 MOST_NUMBERS = 2**25  # of the latest solves' outputs, that are fitted to at once
 HOPELESS = 50.0  # so far below the highest log density, an output may be a code for failure
+EARLIER_PER_INPUT = 20  # solves of a file, from which they may stand in for a search
 FED_SENSITIVITY = 30.0  # in its own sds, of an output that goes on into another box
+SHOWN_SENSITIVITY = 0.5  # likewise, of one that is shown
 
 
 class Table:
-    """A view of a pool, which must have the outputs at some possible point."""
+    """A view of a pool, which must have the outputs at some possible point.
 
-    def __init__(self, pool: Pool, space: Space, remainders: Remainders) -> None:
-        self.pool, size = pool, space.size
+    The first `kept` rows of each box's file of solves are added to it. If it `shows_outputs`
+    to the user, even those that nothing observes must be emulated well.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        space: Space,
+        remainders: Remainders,
+        kept: Sequence[int] = (),
+        shows_outputs: bool = False,
+    ) -> None:
+        self.pool, self._space, size = pool, space, space.size
+        self._shows_outputs = shows_outputs
         z = self.with_outputs(pool.x[pool.has_outputs(pool.x) & (pool.logp > -np.inf)])
         self.example = z[0]
         self.remainder = remainder = remainders.for_outputs(pool.shapes, self.example)
@@ -33,6 +51,36 @@ class Table:
         moved = self.inputs_at(np.vstack([here, np.where(np.eye(size), drawn[0] + 1e-3, here)]))
         self.moves = ~np.isclose(moved[1:], moved[0], 1e-12, 0)  # each coordinate, each input
         self.split_into(self.parts)
+        self.earlier = [
+            earlier_solves.rows_for(
+                box,
+                last,
+                inputs[:, slot.inputs],
+                self._positive[slot.inputs],
+                slot.outputs.stop - slot.outputs.start,
+            )
+            for box, slot, last in zip(
+                remainders.cut.boxes,
+                remainder.slots,
+                kept or [0] * len(remainder.slots),
+                strict=True,
+            )
+        ]
+
+    def latest_earlier(self, count: int) -> np.ndarray:
+        """Return rows z for some of the file's last solves, or none unless each box has many."""
+        slots = self.remainder.slots
+        usable = [np.flatnonzero(np.isfinite(own.outputs).any(axis=1)) for own in self.earlier]
+        if min(map(len, usable)) < EARLIER_PER_INPUT * (self.most_inputs + 1):
+            return np.zeros((0, len(self.example)))
+        z, inputs = np.tile(self.example, (count, 1)), np.empty((count, len(self._positive)))
+        for slot, own, rows in zip(slots, self.earlier, usable, strict=True):
+            rows = rows[np.linspace(0.75 * len(rows), len(rows) - 1, count).astype(int)]
+            inputs[:, slot.inputs], z[:, slot.outputs] = own.inputs[rows], own.outputs[rows]
+        z[:, : self._space.size] = earlier_solves.points_for(
+            self.remainder, inputs, z, self._positive, self._space
+        )
+        return z
 
     def split_into(self, parts: list[Part]) -> None:
         """Emulate these parts from now on, and count the independent inputs of each."""
@@ -78,30 +126,38 @@ class Table:
         """Return the emulated density that best serves some rows z, at a likelihood's power."""
         typical = np.where(self._is_unused, 1.0, typical)
         typical = typical[np.isfinite(typical).all(axis=1)]
-        usual_inputs, sensitivity = (
-            self.remainder.inputs(typical),
-            self._sensitivity(typical, power),
-        )
-        inputs, z, logp = self._solves()
-        self._positive = self._positive & ~(np.vstack([inputs, usual_inputs]) <= 0).any(axis=0)
+        usual_inputs = self.remainder.inputs(typical)
+        sensitivity, solves = self._sensitivity(typical, power), self._solves()
+        self._positive = self._positive & ~(np.vstack([solves[0], usual_inputs]) <= 0).any(axis=0)
         parts, emulators = [], []
         for part, rank in zip(self.parts, self._ranks, strict=True):
-            own, outputs, positive = (
-                inputs[:, part.inputs],
-                z[:, part.outputs],
-                self._positive[part.inputs],
-            )
+            inputs, outputs, logp = self._rows_of(part, *solves)
+            positive, columns = self._positive[part.inputs], part.outputs
             usual = Typical(
-                usual_inputs[:, part.inputs], typical[:, part.outputs], sensitivity[:, part.outputs]
+                usual_inputs[:, part.inputs], typical[:, columns], sensitivity[:, columns]
             )
-            is_known = np.isfinite(own).all(axis=1)
+            is_known = np.isfinite(inputs).all(axis=1)
             has_failed = ~np.isfinite(outputs).all(axis=1) | _hold_a_code(outputs, logp)
             rows = is_known & ~has_failed
-            emulators.append(fit_emulator(own[rows], outputs[rows], positive, rank, usual))
+            emulators.append(fit_emulator(inputs[rows], outputs[rows], positive, rank, usual))
             rows |= is_known & ~(logp > logp.max() - HOPELESS)
-            failure = _failure_emulator(own[rows], has_failed[rows], positive, rank, usual.inputs)
+            failure = _failure_emulator(
+                inputs[rows], has_failed[rows], positive, rank, usual.inputs
+            )
             parts.append(part._replace(failure=failure))
         return EmulatedDensity(self.remainder, parts, emulators, power)
+
+    def _rows_of(
+        self, part: Part, inputs: np.ndarray, z: np.ndarray, logp: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a part's inputs, outputs and log densities: first the file's, then the pool's."""
+        slot, earlier = self.remainder.slots[part.box], self.earlier[part.box]
+        outputs = earlier.outputs[:, part.outputs - slot.outputs.start]
+        return (
+            np.vstack([earlier.inputs[:, part.inputs - slot.inputs.start], inputs[:, part.inputs]]),
+            np.vstack([np.where(self._is_unused[part.outputs], 1.0, outputs), z[:, part.outputs]]),
+            np.append(np.full(len(outputs), -np.inf), logp),
+        )
 
     def _solves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the inputs, z and log density of the points that have outputs or failed."""
@@ -122,7 +178,12 @@ class Table:
         fed = np.zeros(z.shape)
         remainder.add_pulled_back(z, rng.random((len(z), len(self._positive))), fed)
         of_fed = np.nan_to_num((fed != 0) * FED_SENSITIVITY / spread, posinf=0.0)
-        return np.hypot(np.sqrt(curvature), np.nan_to_num(slope, posinf=0.0, neginf=0.0)) + of_fed
+        found = np.hypot(np.sqrt(curvature), np.nan_to_num(slope, posinf=0.0, neginf=0.0)) + of_fed
+        if not self._shows_outputs:
+            return found
+        latest = self._solves()[1][-PRIOR_DRAWS // 4 :]
+        spread = np.maximum(spread, stats.iqr(latest, axis=0, nan_policy="omit") / 2)
+        return np.fmax(found, np.nan_to_num(SHOWN_SENSITIVITY / spread, posinf=0.0))
 
     def _beside(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.hstack([x, np.tile(z[x.shape[1] :], (len(x), 1))])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_rb.model.noise import REPEATS, ROUGH_NOISE, noise_sd
-from pymc_rb.stored.report import Caveat, Reason, Stage
+from pymc_rb.stored.report import NOT_EMULATED_FOR, Caveat, Reason, Stage, cannot_emulate
 from pymc_rb.warmup.emulation.curves import Curves
 from pymc_rb.warmup.emulation.structure import find_parts
 from pymc_rb.warmup.findings import Findings
@@ -18,12 +18,14 @@ from pymc_rb.warmup.search.clusters import clusters_of, mode_of
 from pymc_rb.warmup.search.laplace import laplace
 from pymc_rb.warmup.search.linearised import Linearised
 from pymc_rb.warmup.search.quasi_newton import QuasiNewton
+from pymc_rb.warmup.search.recalled import recalled_modes
 from pymc_rb.warmup.search.restarts import HIGHER, Climber, Restarts
 from pymc_rb.warmup.search.shelves import shelf_among
 from pymc_rb.warmup.search.tempering import temper
 from pymc_rb.warmup.space import Space
 
 FIRST_DRAWS, FIRST_DRAWS_FOR_CURVES = 128, 48  # from the prior, before any restart
+FIRST_DRAWS_BESIDE_A_FILE = 4
 COOLED_STARTS = 3
 CALLS_FOR_CLIMBS = 40  # for each call of a plane: a search with fewer starts with one climb
 MOST_BLIND_DRAWS = 20_000  # while nothing possible has been seen
@@ -47,6 +49,7 @@ class Search:
     rng: np.random.Generator
     effort: float
     curves: Curves | None = None
+    needs_curves: bool = False  # whether it is to give up if they cannot serve
 
     def __post_init__(self) -> None:
         self.is_brief = False  # so far
@@ -60,6 +63,8 @@ class Search:
         pool.stage, findings.restarts, calls_before = Stage.SCREENING, 0, pool.count
         count = FIRST_DRAWS if self.curves is None else FIRST_DRAWS_FOR_CURVES
         count = int(max(min(count, most_calls / 6), 8))
+        if self.curves and max(self.curves.kept, default=0) > FIRST_DRAWS and effort <= 1:
+            count = FIRST_DRAWS_BESIDE_A_FILE
         drawn, floor = yield from _first_draws(pool, space, findings, self.rng, effort, count)
         if not (pool.logp > -np.inf).any():
             return
@@ -77,6 +82,8 @@ class Search:
                 yield from measure_noise(pool, findings, findings.modes[0].x)
         if findings.noise_sd > ROUGH_NOISE and findings.reason != Reason.INTEGERS:
             findings.reason = Reason.NOISE
+        if findings.reason and self.needs_curves:
+            raise cannot_emulate(NOT_EMULATED_FOR[findings.reason])
         if findings.reason:
             yield from _by_population(pool, space, findings, self.rng, effort, given)
 
@@ -136,7 +143,12 @@ class Search:
         restarts, effort, curves = self._restarts, self.effort, self.curves
         if curves is not None:
             yield from find_parts(curves.table, self.space, self.rng)
-        if curves is None or not effort:
+        if curves is not None and effort <= 1 and (modes := (yield from recalled_modes(curves))):
+            self.findings.modes, restarts.optima, self.is_brief = modes, list(modes), True
+            self.findings.caveats |= Caveat.EARLIER_SOLVES
+            if effort:
+                yield from curves.cool()
+        elif curves is None or not effort:
             yield from restarts.begin(given, 2 if effort else 0)
         else:
             self.is_brief = True

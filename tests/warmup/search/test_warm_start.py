@@ -89,12 +89,20 @@ def test_with_an_integer_and_an_angle_at_its_cut():
     assert_means(idata, ["n", "across"], [21, 0], np.array([0.3, 0.02]))
 
 
+def test_a_new_variable_starts_from_its_prior(earlier):
+    with model_of() as model:
+        pm.Gamma("new", 8, 2)
+    idata = to_target(model, warm_start=earlier, explore=False)
+    assert reports_of(idata)[0].caveats & Caveat.WARM_START
+    assert_means(idata, "new", 4, 0.08)
+
+
 def test_other_variables_shapes_or_objects_are_refused_by_name(earlier):
     with pm.Model() as other:
         pm.Normal("z")
-    with pytest.raises(ValueError, match=r"lacks \['z'\]"):
+    with pytest.raises(ValueError, match=r"shares no variable.*'z'"):
         rb.RBMetropolis(model=other, warm_start=earlier)
-    with pytest.raises(ValueError, match=r"'x' has shape \(3,\) there and \(2,\) here"):
+    with pytest.raises(ValueError, match=r"'x': \(3,\).*'x': \(2,\)"):
         rb.RBMetropolis(model=model_of(size=2), warm_start=earlier)
     with pytest.raises(TypeError, match="Load a saved one first"):
         rb.RBMetropolis(model=other, warm_start="fit.nc")

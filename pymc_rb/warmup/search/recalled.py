@@ -1,0 +1,45 @@
+"""Finding the modes on an emulator of a file's solves, for one call each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.warmup.modes import VALLEY, Mode, important
+from pymc_rb.warmup.pool import Asks
+from pymc_rb.warmup.search.linearised import NEWTON_STEPS, climb
+
+LATEST, CLIMBS = 48, 6  # of the file's solves, and of those that are climbed from
+REFITS = 2  # the first fit does not yet know the noise, and so which errors matter
+
+
+def recalled_modes(curves: Curves) -> Asks[list[Mode]]:
+    """Return those near the file's latest solves; or none, if the emulator is wrong at the best."""
+    table, space = curves.table, curves.space
+    if not len(z := table.latest_earlier(LATEST)):
+        return []
+    starts = z[_far_apart(z[:, : space.size] / space.scale), : space.size]
+    for _ in range(REFITS):
+        density = table.fitted(z, 1.0)
+        ends = [climb(density, x, space, steps=3 * NEWTON_STEPS)[0] for x in starts]
+        starts = np.array([end.x for end in ends])
+        z[:, : space.size] = np.where(
+            table.feeds, z[:, : space.size], max(ends, key=lambda end: end.log_mass).x
+        )
+    modes: list[Mode] = []
+    for end in important([end for end in ends if end.logp > -np.inf]):
+        if not any(mode.is_near(end.x) for mode in modes):
+            modes.append(end)
+    real = yield np.reshape([mode.x for mode in modes], (-1, space.size))
+    is_right = np.abs(real - [mode.logp for mode in modes]) < VALLEY
+    if not is_right[:1].any():
+        return []
+    return [replace(modes[row], logp=real[row]) for row in np.flatnonzero(is_right)]
+
+
+def _far_apart(u: np.ndarray) -> list[int]:
+    """Return the most central row, and then each time the one farthest from those so far."""
+    rows = [int(np.linalg.norm(u - np.median(u, axis=0), axis=1).argmin())]
+    while len(rows) < CLIMBS:
+        rows.append(int(np.linalg.norm(u[:, None] - u[rows], axis=2).min(axis=1).argmax()))
+    return rows
