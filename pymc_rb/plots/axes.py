@@ -10,7 +10,7 @@ from pymc_rb.results.digits import to_resolution
 
 MAX_PANELS = 40
 COLOURS = {"plain": "0.45", "rb": "C1", "rb_cv": "C2"}
-COLOURS |= dict.fromkeys(("calibrated", "stratified", "auto"), "C0")
+COLOURS |= dict.fromkeys(("calibrated", "stratified", "audited", "auto"), "C0")
 REFERENCE = {"color": "C3", "ls": "--", "lw": 1}
 
 

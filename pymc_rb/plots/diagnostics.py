@@ -96,9 +96,9 @@ def plot_running(
     elements = Elements(draws, labeller, method, MAX_PANELS, circ_var_names)
     names = list(dict.fromkeys(["plain", method]))
     references, axes = elements.references(ref_val), titled_axes(elements.labels, ax, figsize)
-    lengths = np.unique(
-        np.ceil(np.linspace(0, draws.run.shape[1], RUNNING_POINTS + 1)[1:]).astype(int)
-    )
+    lengths = np.ceil(np.linspace(0, draws.run.shape[1], RUNNING_POINTS + 1)[1:]).astype(int)
+    solved = draws.run.records[0].solved.sum(axis=0).cumsum()
+    lengths = np.unique(lengths[solved[lengths - 1] > 1] if draws.run.audit else lengths)
     parts = (
         Elements(
             Draws(idata, draws.data.isel(draw=slice(n))), None, method, MAX_PANELS, circ_var_names

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from helpers import assert_means, assert_same_run, drive, reports_of, run
+from helpers import assert_means, assert_same_run, calls_of, drive, reports_of, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -111,10 +112,10 @@ def test_constants_are_part_of_a_call_and_a_random_function_is_never_answered(tm
             found = box(np.ones(2), t, power=power).eval(mode="FAST_COMPILE")
             np.testing.assert_array_equal(found, [t**power] * 2)
     assert len(rb.Solves(tmp_path / "a")) == 3
-    rng, x = np.random.default_rng(0), pm.math.constant(1.0)
+    rng, x = np.random.default_rng(0), pt.dscalar()
     noisy = rb.black_box(lambda x: x + rng.normal(), solves=tmp_path / "b")(x)
-    function = pm.compile([], noisy, mode="FAST_COMPILE")
-    assert len({float(function()) for _ in range(40)}) == 40
+    function = pm.compile([x], noisy, mode="FAST_COMPILE")
+    assert len({float(function(1.0)) for _ in range(40)}) == 40
 
 
 def test_a_checkpoint_resumes_to_the_same_draws_though_the_file_has_grown(path, tmp_path):
@@ -220,8 +221,8 @@ def test_a_kill_loses_no_solve(tmp_path):
 @pytest.mark.slow
 def test_the_solves_of_workers_are_kept(tmp_path):
     with ThreadPoolExecutor(2) as pool:
-        sample(model_of(solver := Solver(), tmp_path / "solves"), executor=pool)
-    assert solver.calls - 25 < len(rb.Solves(tmp_path / "solves")) <= solver.calls
+        idata = sample(model_of(Solver(), tmp_path / "solves"), executor=pool)
+    assert len(rb.Solves(tmp_path / "solves")) >= calls_of(idata)
 
 
 def test_a_file_of_version_1_still_opens(tmp_path):

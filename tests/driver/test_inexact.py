@@ -90,7 +90,13 @@ def test_the_table_the_file_and_the_plots_say_what_is_emulated(result, tmp_path)
     assert solved.mean() < 0.04
     real = solve(posterior["x"].values[solved])[:, -1]
     np.testing.assert_array_equal(posterior["forecast"].values[solved], real)
-    for plot in (rb.plot_posterior, rb.plot_pair, rb.plot_forest, rb.plot_estimates):
+    for plot in (
+        rb.plot_posterior,
+        rb.plot_pair,
+        rb.plot_forest,
+        rb.plot_estimates,
+        rb.plot_running,
+    ):
         assert "Emulated values: forecast." in plot(result).flat[0].figure.get_supxlabel()
 
 

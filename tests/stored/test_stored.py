@@ -119,3 +119,9 @@ def test_the_states_in_a_zarr_trace_of_version_3_still_unpickle():
     assert len(searching.warmup.arrays()["x"]) > 100
     assert walking.tuning.draws == 5 and len(sweeping.x) == 10
     assert sampling.tuned.proposal.maps.centre.shape[1] == 1
+
+
+def test_the_state_in_a_zarr_trace_of_version_4_still_unpickles():
+    state = pickle.loads((Path(__file__).parents[1] / "data" / "state_v4.pickle").read_bytes())
+    (emulator,) = state.run["chain"].tuned.proposal.emulators
+    assert np.isfinite(emulator.predict(np.ones((1, 2)))[0]).all()

@@ -11,9 +11,11 @@ from scipy import optimize, special
 
 from pymc_rb.moves.replica_tuning import Run
 from pymc_rb.moves.replicas import Density, Metrics, Mixture
+from pymc_rb.numerics.importance_weights import log_mean
 from pymc_rb.numerics.rounding import rounded_logp
 
 DRAWS_PER_MEMBER = 6  # of the Gaussians
+NEGLIGIBLE = 7.0  # in the log of a mode's share
 LEAST_DRAWS = 8  # on each side of a mode's bridge
 
 
@@ -21,6 +23,49 @@ def log_masses(
     density: Density, metrics: Metrics, run: Run, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log of each mode's mass and its standard error: -inf and inf if it is unknown."""
+    at_members, at_gaussians, which = _log_ratios(density, metrics, run, rng)
+    found = [
+        _bridge(
+            at_members, metrics.mode[run.which] == mode, at_gaussians[metrics.mode[which] == mode]
+        )
+        for mode in range(metrics.mode.max() + 1)
+    ]
+    values, errors = np.transpose(found)
+    return values + np.log(_weights(metrics)), errors
+
+
+def total(log_masses: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """Return the log of the sum of the masses that are known, and its standard error."""
+    if not (is_known := errors < math.inf).any():
+        return 0.0, math.inf
+    shares = special.softmax(log_masses[is_known])
+    log_mass = round(float(np.logaddexp.reduce(log_masses)), 4)
+    return log_mass, float(np.linalg.norm(shares * errors[is_known]))
+
+
+def negligible(
+    density: Density, metrics: Metrics, run: Run, rng: np.random.Generator
+) -> np.ndarray:
+    """Return whether each mode surely has next to no mass, however poor the Gaussians q are.
+
+    The mean of log(p / q) over a mode's members is above the log of its mass. The mean of p / q
+    over the draws of q is hardly ever far above the whole mass.
+    """
+    at_members, at_gaussians, _ = _log_ratios(density, metrics, run, rng)
+    weights, mode = _weights(metrics), metrics.mode[run.which].ravel()
+    totals, counts = (np.bincount(mode, own, len(weights)) for own in (at_members.ravel(), None))
+    most = totals / np.maximum(counts, 1) + np.log(weights)
+    return most < log_mean(at_gaussians) - NEGLIGIBLE
+
+
+def _weights(metrics: Metrics) -> np.ndarray:
+    return np.bincount(metrics.mode, np.exp(metrics.log_weight))
+
+
+def _log_ratios(
+    density: Density, metrics: Metrics, run: Run, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return log(p / q) at the run and at new draws of q, and which Gaussian drew each of those."""
     mixture, (_, members, size) = Mixture(metrics), run.x.shape
     weights = np.exp(metrics.log_weight)
     which = rng.choice(len(weights), DRAWS_PER_MEMBER * members, p=weights)
@@ -31,23 +76,7 @@ def log_masses(
 
     at_members = np.array(list(map(log_ratio, run.x, run.logp)))
     at_gaussians = log_ratio(drawn, rounded_logp(density(drawn)[0]))
-    found = [
-        _bridge(
-            at_members, metrics.mode[run.which] == mode, at_gaussians[metrics.mode[which] == mode]
-        )
-        for mode in range(metrics.mode.max() + 1)
-    ]
-    values, errors = np.transpose(found)
-    return values + np.log(np.bincount(metrics.mode, weights)), errors
-
-
-def total(log_masses: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-    """Return the log of the sum of the masses that are known, and its standard error."""
-    if not (is_known := errors < math.inf).any():
-        return 0.0, math.inf
-    shares = special.softmax(log_masses[is_known])
-    log_mass = round(float(np.logaddexp.reduce(log_masses)), 4)
-    return log_mass, float(np.linalg.norm(shares * errors[is_known]))
+    return at_members, at_gaussians, which
 
 
 def _bridge(

@@ -125,7 +125,12 @@ class Curves:
             Population(space.draw(self._members), metrics, self.rng) for _ in range(2)
         )
         z = table.with_outputs(pool.x[(pool.stages == Stage.SCREENING) & (pool.logp > -np.inf)])
-        self._density = table.fitted(z, self._next_power(table.remainder.terms(z, 1)[1]))
+        power = self._next_power(table.remainder.terms(z, 1)[1])
+        # The solved draws may be too few to span the inputs, so the members lend them their points.
+        z = np.hstack(
+            [self._cold.x[:TYPICAL], np.resize(z, (TYPICAL, z.shape[1]))[:, space.size :]]
+        )
+        self._density = table.fitted(z, power)
         steps, stalled = 1, 0
         while self.power < 1:
             previous = self._density

@@ -14,6 +14,7 @@ from scipy import optimize
 from pymc_rb.approximation.emulator import logged
 from pymc_rb.boxes.dispatcher import Box
 from pymc_rb.model.remainder import Remainder
+from pymc_rb.numerics.rounding import in_single_precision
 from pymc_rb.warmup.space import Space
 
 MOST_ROWS, MOST_NUMBERS = 6000, 2**25  # of the latest, for each box
@@ -43,7 +44,7 @@ def rows_for(box: Box, last: int, reachable: np.ndarray, positive: np.ndarray, w
         flat = _flat(own_inputs), np.full(width, np.nan) if is_bare else _flat(own_outputs)
         if (len(flat[0]), len(flat[1])) == (reachable.shape[1], width):
             inputs.append(np.where(np.isinf(flat[0]), 0.0, flat[0]))
-            outputs.append(flat[1])
+            outputs.append(in_single_precision(flat[1]))  # as the pool has them
     rows = Rows(
         np.reshape(inputs[::-1], (-1, reachable.shape[1])), np.reshape(outputs[::-1], (-1, width))
     )

@@ -129,7 +129,7 @@ class Population:
             replicas = self.adapt(density)
             runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             self.x = replicas.x
-            if self._weigh_modes(density, runs[0]):
+            if self._empty_negligible_modes(density, runs[0]):
                 spent, replicas = replicas.evaluations, Replicas(density, self.x, self.metrics)
                 replicas.evaluations += spent
                 tuning.run(replicas, 2, self.rng)  # for copies of one member to part
@@ -163,16 +163,12 @@ class Population:
             self.metrics = metrics._replace(stretch=3 * metrics.stretch)
         return self.metrics is not metrics
 
-    def _weigh_modes(self, density: Density, draws: tuning.Run) -> bool:
-        """Give each mode its share of the members, if one clearly has not. Return whether so."""
+    def _empty_negligible_modes(self, density: Density, draws: tuning.Run) -> bool:
+        """Move the members out of any, as they may never find the way. Return whether any were."""
         mode = self.metrics.mode[draws.which[-1]]
         if len(np.unique(mode)) == 1:
             return False
-        log_mass, error = bridge.log_masses(density, self.metrics, draws, self.rng)
-        log_total, error_of_total = bridge.total(log_mass, error)
-        share = np.bincount(mode, minlength=len(error)) / len(mode)
-        change = np.where(error < np.inf, log_mass - log_total - np.log(share), 0.0)
-        noise = np.sqrt(error**2 + error_of_total**2 + 1 / (share * len(mode)))
-        if is_wrong := bool((np.abs(change) > 3 * noise).any()):
-            self.resample(change[mode])
-        return is_wrong
+        is_lost = bridge.negligible(density, self.metrics, draws, self.rng)[mode]
+        if is_lost.any():
+            self.resample(np.where(is_lost, -np.inf, 0.0))
+        return bool(is_lost.any())

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_rb.warmup.emulation.curves import Curves
+from pymc_rb.approximation.emulated_density import EmulatedDensity
+from pymc_rb.warmup.emulation.curves import SURE, Curves
 from pymc_rb.warmup.modes import VALLEY, Mode, important
 from pymc_rb.warmup.pool import Asks
 from pymc_rb.warmup.search.linearised import NEWTON_STEPS, climb
+from pymc_rb.warmup.space import Space
 
 LATEST, CLIMBS = 48, 6  # of the file's solves, and of those that are climbed from
+REACHES = np.inf, 0.1, 0.0  # in the prior's spread
 REFITS = 2  # the first fit does not yet know the noise, and so which errors matter
 
 
@@ -21,7 +24,7 @@ def recalled_modes(curves: Curves) -> Asks[list[Mode]]:
     starts = z[_far_apart(z[:, : space.size] / space.scale), : space.size]
     for _ in range(REFITS):
         density = table.fitted(z, 1.0)
-        ends = [climb(density, x, space, steps=3 * NEWTON_STEPS)[0] for x in starts]
+        ends = [_climb_while_sure(density, x, space, table.feeds) for x in starts]
         starts = np.array([end.x for end in ends])
         z[:, : space.size] = np.where(
             table.feeds, z[:, : space.size], max(ends, key=lambda end: end.log_mass).x
@@ -35,6 +38,17 @@ def recalled_modes(curves: Curves) -> Asks[list[Mode]]:
     if not is_right[:1].any():
         return []
     return [replace(modes[row], logp=real[row]) for row in np.flatnonzero(is_right)]
+
+
+def _climb_while_sure(
+    density: EmulatedDensity, x: np.ndarray, space: Space, feeds: np.ndarray
+) -> Mode:
+    """Away from the solves an emulator has false peaks, so the boxes' inputs may have to stay."""
+    for reach in REACHES:
+        end = climb(density, x, space, np.where(feeds, reach, np.inf), 2 * NEWTON_STEPS)[0]
+        if density.expected_error(end.x[None])[0] < SURE / 4:
+            break
+    return end
 
 
 def _far_apart(u: np.ndarray) -> list[int]:

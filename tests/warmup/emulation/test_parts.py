@@ -1,6 +1,7 @@
 """The emulator, the replicas' moves and their population, on arrays."""
 
 import numpy as np
+import pytest
 from helpers import LIMIT
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -112,12 +113,17 @@ def test_a_population_mixes_and_finds_the_mass():
     assert abs(log_mass - np.log(7)) < LIMIT * error < 0.05
 
 
-def test_modes_get_their_shares_though_no_member_can_cross(monkeypatch):
+@pytest.mark.parametrize(("log_factor", "is_kept"), [(-4, True), (-15, False)])
+def test_members_that_cannot_cross_leave_only_a_negligible_mode(monkeypatch, log_factor, is_kept):
+    def lopsided(x):
+        logp, gradient = two_modes(x)
+        return logp + log_factor * (x[:, 0] < -2.5), gradient
+
     monkeypatch.setattr("pymc_rb.moves.replicas.JUMPS", 0)
-    rng, which = np.random.default_rng(0), (np.arange(512) % 10 == 0).astype(int)
+    rng, which = np.random.default_rng(0), np.arange(512) % 2
     x = np.array([-4, 3])[which, None] + np.array([0.2, 1])[which, None] * rng.normal(size=(512, 2))
-    (population := Population(x, POOR, rng)).mix(two_modes, thoroughly=False)
-    assert abs(np.mean(population.x[:, 0] > -2.5) - 0.7) < LIMIT * np.sqrt(0.21 / 512)
+    (population := Population(x, POOR, rng)).mix(lopsided, thoroughly=False)
+    assert (population.x[:, 0] < -2.5).any() == is_kept
 
 
 def test_a_population_that_does_not_mix_says_so_after_a_bounded_effort(monkeypatch):
