@@ -156,6 +156,8 @@ def test_the_recipes(tmp_path):
     narrower = special.softmax(log_density(log_limit) + stats.norm.logpdf(log_limit, 2.2, 0.2))
     assert_mean(output, "limit", np.sum(narrower * np.exp(log_limit)))
     assert 1.55 < float(re.search(r"fastest growth: (\S+)", output)[1]) <= 1.6
+    first, second, final = map(int, re.search(r"calls: (\d+) (\d+) (\d+)", output).groups())
+    assert max(first, second) <= 300 and final < 1500
     typical = row_of(output, "typical")
     assert abs(typical["mean"] - np.log([0.5, 0.6, 0.7, 0.8]).mean()) < typical["sd"]
     assert output.index("\nlimited") < output.index("\nunlimited")
