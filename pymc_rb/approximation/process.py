@@ -138,11 +138,9 @@ def tune_kernel(v: np.ndarray, values: np.ndarray, remote: np.ndarray) -> Kernel
         heartbeat.beat()
         turn, lengths, (roughness, linear, nugget, growth) = unpacked(logs)
         u = v @ turn / lengths
-        smooth, both, slope = (
-            kernel(u, u, 0),
-            kernel(u, u, roughness),
-            kernel(u, u, roughness, True),
-        )
+        smooth = kernel(u, u, 0)
+        both = kernel(u, u, roughness)
+        slope = kernel(u, u, roughness, True)
         covariance = both + linear * lines
         rounding = np.diag(covariance) * (1e-12 + 1e-14 * np.square(u).sum(axis=1))
         noise = nugget + growth * remote + rounding

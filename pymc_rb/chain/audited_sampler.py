@@ -75,10 +75,8 @@ class AuditedSampler(Sampler):
     def _draw(self, chain: Chain, count: int, tuning: bool) -> tuple[np.ndarray, Rows]:
         batch = chain.main.ahead(min(count, chain.main.left))
         moves, path = batch.moves, Path.empty(batch.size, self.block.size)
-        logp, solved = (
-            moves.log_q + chain.tuned.proposal.log_mass,
-            self._to_solve(chain, batch.size),
-        )
+        logp = moves.log_q + chain.tuned.proposal.log_mass
+        solved = self._to_solve(chain, batch.size)
         self.evaluator.expect(moves.step[solved])
         logp[solved] = [self.evaluator(x.copy()) for x in moves.step[solved]]
         logp[~(logp < np.inf)] = FAILED

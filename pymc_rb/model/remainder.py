@@ -69,11 +69,9 @@ class Remainder:
     """The functions for outputs of certain `shapes`. The boxes were called at the `example`."""
 
     def __init__(self, cut: Cut, shapes: Shapes, example: np.ndarray) -> None:
-        self.size, self._shapes, model = (
-            cut.block.size,
-            [(cut.block.size,), *shapes],
-            cut.block.model,
-        )
+        self.size = cut.block.size
+        self._shapes = [(cut.block.size,), *shapes]
+        model = cut.block.model
         self._edges = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
         self.length: int = self._edges[-1]
         originals = [cut.x, *(output for own in cut.box_outputs for output in own)]

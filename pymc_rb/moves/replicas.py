@@ -55,10 +55,8 @@ class Mixture:
         size, whiten = metrics.centre.shape[1], np.linalg.inv(metrics.root)
         self._metrics, self.log_volume = metrics, np.linalg.slogdet(metrics.root)[1]
         self._constant = metrics.log_weight - self.log_volume - size / 2 * np.log(2 * np.pi)
-        self._whiten, self._shift = (
-            whiten.reshape(-1, size),
-            np.einsum("kij,kj->ki", whiten, metrics.centre),
-        )
+        self._whiten = whiten.reshape(-1, size)
+        self._shift = np.einsum("kij,kj->ki", whiten, metrics.centre)
 
     def standardised(self, x: np.ndarray) -> np.ndarray:
         """Return each point in the coordinates of each Gaussian."""

@@ -42,10 +42,8 @@ class FailureLog:
             self.groups.append(group)
         group.count += 1
         if len(group.points) < KEPT:
-            group.points, group.causes = (
-                np.vstack([group.points, x]),
-                np.append(group.causes, cause),
-            )
+            group.points = np.vstack([group.points, x])
+            group.causes = np.append(group.causes, cause)
 
 
 def _kind_and_cause(error: BaseException | None) -> tuple[str, str]:

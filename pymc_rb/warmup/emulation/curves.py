@@ -12,7 +12,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from pymc_rb.stored.report import Caveat, Emulation, Stage
 from pymc_rb.warmup.emulation import bridge
 from pymc_rb.warmup.emulation.population import Mixed, Population, member_count
 from pymc_rb.warmup.emulation.table import Table
+from pymc_rb.warmup.emulation.trial import HOT, Test, trial
 from pymc_rb.warmup.findings import Findings, Proposal
 from pymc_rb.warmup.learning import plausible_range
 from pymc_rb.warmup.loop import Rounds
@@ -35,7 +35,6 @@ from pymc_rb.warmup.pool import Asks, Pool
 from pymc_rb.warmup.search.tempering import rise_in_power
 from pymc_rb.warmup.space import Space
 
-HOT = 0.25
 COOLING_ESS = 0.4  # that a step in temperature keeps, unless it would not even double the power
 COOLING_STEPS = {0.2: 3, 0.5: 2, 1.2: 1, math.inf: 0}  # in a round, by the last test's error
 # After so many rounds with no step, one is taken all the same. But if their errors were hopeless,
@@ -45,34 +44,8 @@ ROUND, PER_INPUT, MOST_ROUND = 20, 3, 240  # solves; or a tenth of those so far,
 MOST_MODES = 12  # of the search, that the population starts from
 TYPICAL = 128  # members of each population that the emulators are fitted for
 EXCHANGED = 0.1  # the share of each population that is replaced from the other in a round
-# An explorer is underrated if its real log density is this far above the emulated one. Together
-# such points must stand for less than this share of the mass.
-UNDERRATED, MOST_LACKING = 3.0, 0.01
-# An emulated ridge ends where the solves do, though the real one goes on. The members there are
-# unsure: the emulator expects an error of over 1 at them, and this many times its usual one.
-UNSURE, MOST_UNSURE = 5.0, 0.02
 SURE = 1.0  # an expected error under which earlier solves spare cooling a test
 UNMEASURED_TRANSITIONS = 20  # the least between proposals, if no run has shown how many it takes
-
-
-class Test(NamedTuple):
-    """The rows of random cold members, and their real less their emulated log density."""
-
-    rows: np.ndarray
-    log_ratios: np.ndarray
-    lacking: float  # the share of the mass that is underrated
-    unsure: float  # the share of the cold members that are
-    agreement: float  # the efficiency that all cold members have for the previous emulator
-
-    @property
-    def shows_a_gap(self) -> bool:
-        """Whether the emulated posterior may lack mass that matters."""
-        return self.lacking > MOST_LACKING or self.unsure > MOST_UNSURE
-
-    @property
-    def error(self) -> float:
-        """The size of a somewhat large error."""
-        return float(np.quantile(np.abs(self.log_ratios), 0.7, method="higher"))
 
 
 @dataclass
@@ -117,10 +90,8 @@ class Curves:
     def cool(self) -> Asks[list[np.ndarray]]:
         """Carry the populations from the prior. Return the best member of each mode, in order."""
         pool, space, table = self.pool, self.space, self.table
-        pool.stage, metrics = (
-            Stage.TEMPERING,
-            with_gaussians(None, space.centre[None], np.diag(space.scale)[None]),
-        )
+        pool.stage = Stage.TEMPERING
+        metrics = with_gaussians(None, space.centre[None], np.diag(space.scale)[None])
         self._cold, self._hot = (
             Population(space.draw(self._members), metrics, self.rng) for _ in range(2)
         )
@@ -190,10 +161,8 @@ class Curves:
         return float(np.quantile(self._density.expected_error(self._cold.x[:TYPICAL]), 0.7))
 
     def _is_hopeless(self) -> bool:
-        cooled, errors = (
-            self.pool.logp[self.pool.stages == Stage.TEMPERING],
-            [t.error for t in self._tests],
-        )
+        cooled = self.pool.logp[self.pool.stages == Stage.TEMPERING]
+        errors = [t.error for t in self._tests]
         is_outclimbed = any(mode.logp > cooled.max() + FAR_HIGHER for mode in self._modes)
         return is_outclimbed and bool(np.median(errors[-PATIENCE:]) > HOPELESS_ERROR)
 
@@ -289,50 +258,19 @@ class Curves:
         return x[cold.is_far_from(x)] if len(x) and self.power == 1 else x[:0]
 
     def _test(self, previous: EmulatedDensity) -> Asks[Test]:
-        """Solve at random cold members, and explore with as many solves.
-
-        A third of the explorers are random hot members. The rest are the members of each population
-        at which this emulator and the `previous` one differ where it matters.
-        """
-        count, first, power, members = (
-            self.next_size // 2,
-            self.pool.count,
-            self.power,
-            self._members,
+        density, x = (
+            replace(self._density, power=self.power),
+            np.vstack([self._cold.x, self._hot.x]),
         )
-        x = np.vstack([self._cold.x, self._hot.x])
-        free, paid, _ = self._density.terms(x)
-        paid, earlier = power * rounded_logp(paid), power * rounded_logp(previous.terms(x).paid)
-        # Each member stands for its share of the mass, times the exponential of a real `paid`.
-        log_share = np.append(-paid[:members] - math.log(members), -HOT * paid[members:])
-        log_share[members:] -= np.logaddexp.reduce((1 - HOT) * paid[members:])
-        error = self._density.expected_error(x)
-        doubt = np.minimum(np.hypot(paid - earlier, error), 10.0)
-        merit = (log_share + np.minimum(paid + 2 * doubt, paid.max())) / 2 + 2 * np.log(
-            doubt + 1e-3
-        )
-        merit = np.nan_to_num(merit, nan=-np.inf) + self.rng.gumbel(size=len(x))
-        merit[:count] = merit[members : members + count // 3] = np.inf
-        cold, hot = (np.argsort(-own, kind="stable") for own in np.split(merit, 2))
-        rows = np.append(cold[: count + count // 3], members + hot[: count - count // 3])
-
-        real = power * ((yield x[rows]) - free[rows])
-        log_ratios = np.where(paid[rows] > -np.inf, real - paid[rows], -np.inf)
-        lacking = float(np.exp(real + log_share[rows])[log_ratios > UNDERRATED].sum())
-        unsure = float(np.mean(error[:members] > max(1, UNSURE * np.median(error[:members]))))
-        agreement = kish(np.clip(np.nan_to_num(earlier - paid)[:members], -10, 3)) / members
-        self._tests.append(
-            Test(first + np.arange(count), log_ratios[:count], lacking, unsure, agreement)
-        )
-        return self._tests[-1]
+        test = yield from trial(density, previous, x, self.next_size // 2, self.pool, self.rng)
+        self._tests.append(test)
+        return test
 
     def _proposal(self, mixed: Mixed, efficiency: float) -> Proposal:
-        density, table, cold, draws = (
-            replace(self._density, power=1.0),
-            self.table,
-            self._cold,
-            mixed.draws,
-        )
+        density = replace(self._density, power=1.0)
+        table = self.table
+        cold = self._cold
+        draws = mixed.draws
         log_mass, error = bridge.total(*bridge.log_masses(density, cold.metrics, draws, self.rng))
         transitions = mixed.transitions or max(len(draws.x), UNMEASURED_TRANSITIONS)
         arrays = list(density.emulators), self.pool.shapes, table.example, cold.metrics

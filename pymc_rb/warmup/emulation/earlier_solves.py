@@ -57,10 +57,8 @@ def points_for(
 ) -> np.ndarray:
     """Return the points whose boxes come nearest to some rows of inputs, starting from rows z."""
     target, z, size = logged(inputs, positive), z.copy(), space.size
-    scale, start = (
-        np.ptp(target, axis=0) + 1e-3 * np.abs(target).max(axis=0) + 1e-300,
-        z[:, :size].copy(),
-    )
+    scale = np.ptp(target, axis=0) + 1e-3 * np.abs(target).max(axis=0) + 1e-300
+    start = z[:, :size].copy()
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         u = flat.reshape(-1, size)

@@ -135,10 +135,8 @@ class Population:
                 tuning.run(replicas, 2, self.rng)  # for copies of one member to part
                 runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             while True:
-                draws, self.x = (
-                    tuning.Run._make(map(np.concatenate, zip(*runs, strict=True))),
-                    replicas.x,
-                )
+                draws = tuning.Run._make(map(np.concatenate, zip(*runs, strict=True)))
+                self.x = replicas.x
                 lag, modes_lag = map(tuning.lag_to_forget, tuning.monitored(draws))
                 if lag and modes_lag:
                     return Mixed(draws, 2 * max(lag, modes_lag))

@@ -300,10 +300,8 @@ class AdaptiveImportance:
     def _offer(self, q: LearnedProposal, efficiency: float) -> None:
         self._best = q._replace(low=self.low, high=self.high, turn=self.pool.turn)
         labels = labels_of(self.findings.modes)[self._nearest(self.maps)]
-        masses, starts = (
-            np.bincount(labels, np.exp(self.maps.log_weight)),
-            (self.sample.rows, self.sample.log_weight),
-        )
+        masses = np.bincount(labels, np.exp(self.maps.log_weight))
+        starts = (self.sample.rows, self.sample.log_weight)
         self.proposal = Proposal(efficiency, masses, starts, partial(learned_for, self._best))
 
     def _candidate(self) -> LearnedProposal:

@@ -189,7 +189,7 @@ def test_chains_go_back_to_an_emulator_that_lacked_mass(solver, monkeypatch):
 
     monkeypatch.setattr(EmulatedDensity, "terms", blind)
     monkeypatch.setattr(Curves, "take_in", seeing)
-    monkeypatch.setattr("pymc_rb.warmup.emulation.curves.MOST_LACKING", np.inf)
+    monkeypatch.setattr("pymc_rb.warmup.emulation.trial.MOST_LACKING", np.inf)
     idata = solver.sample()
     (report,) = reports_of(idata)
     assert report.caveats & Caveat.WENT_BACK and report.emulation == Emulation.USED
