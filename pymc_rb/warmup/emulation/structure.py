@@ -13,7 +13,7 @@ from pymc_rb.warmup.pool import Asks
 from pymc_rb.warmup.space import Space
 
 FEW_INPUTS = 10  # a box with no more independent ones is emulated whole
-BATCH, MOST_TESTS = 12, 300
+BATCH, MOST_TESTS, TRIALS = 12, 300, 6
 FIRST_SHARE, MOST_SHARE = 0.1, 0.35  # of the coordinates, that a test changes
 STEP = 0.3  # in the prior's spread
 # Of an output's largest change. A shared adaptive time step moves all outputs a little.
@@ -47,7 +47,34 @@ def find_parts(table: Table, space: Space, rng: np.random.Generator) -> Asks[Non
         # A test shows most if about a third of the outputs stay.
         stayed = stays[len(groups) - len(new) :, space.size :].mean()
         share = min(share / max(-np.log(stayed + 1e-3), 0.3), MOST_SHARE)
-    table.split_into(parts)
+    if len(parts) > len(table.parts) and (yield from _hold(parts, table, is_local, space, rng)):
+        table.split_into(parts)
+
+
+def _hold(
+    parts: list[Part], table: Table, is_local: np.ndarray, space: Space, rng: np.random.Generator
+) -> Asks[bool]:
+    """Try the parts elsewhere, as an input may have had no effect only because of the others.
+
+    Each trial starts at a draw of the prior. It redraws all coordinates but those of a few parts,
+    whose outputs must then stay as they are.
+    """
+    starts, ends = space.draw(TRIALS), space.draw(TRIALS)
+    are_kept = rng.random((TRIALS, len(parts))) < 0.3
+    are_kept[np.arange(TRIALS), rng.permutation(max(len(parts), TRIALS))[:TRIALS] % len(parts)] = (
+        True
+    )
+    needs = np.array([table.moves[:, part.inputs].any(axis=1) for part in parts])
+    ends = np.where((are_kept @ needs) | ~is_local, starts, ends)
+    yield np.vstack([starts, ends])
+    before, after = table.with_outputs(starts), table.with_outputs(ends)
+    change = np.abs(after - before)
+    has_moved = change > 10 * UNCHANGED * np.nanmedian(
+        np.abs(before - np.roll(before, 1, axis=0)), axis=0
+    )
+    return not any(
+        has_moved[rows][:, part.outputs].any() for part, rows in zip(parts, are_kept.T, strict=True)
+    )
 
 
 def _pairs(table: Table, follows: np.ndarray) -> int:

@@ -57,6 +57,16 @@ def test_subjects_in_one_call_are_told_apart_in_any_order(parts):
     assert_means(idata, "x", truth, 0.05, ["auto"])
 
 
+def test_inputs_that_matter_only_away_from_the_first_point_keep_a_box_whole(parts):
+    def solver(x):
+        return x + 0.1 * np.maximum(np.abs(x).max() - 0.5, 0) * np.roll(x, 1)
+
+    with pm.Model() as model:
+        pm.Normal("y", rb.black_box(solver, 12)(pm.Normal("x", shape=12)), observed=np.zeros(12))
+    drive(model, None, max_calls=600, tune=None, explore=False)
+    assert len(parts) == 1
+
+
 def test_a_series_in_time_is_left_whole(parts):
     with pm.Model() as model:
         curve = rb.black_box(np.cumsum, 14)(pm.Normal("x", shape=14))
