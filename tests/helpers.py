@@ -45,6 +45,12 @@ def said_by(function):
     return result, " ".join(str(warning.message) for warning in caught)
 
 
+def as_a_terminal(monkeypatch):
+    """Make the progress bar take captured output for a wide terminal."""
+    for name, value in {"TTY_COMPATIBLE": "1", "TERM": "xterm", "COLUMNS": "150"}.items():
+        monkeypatch.setenv(name, value)
+
+
 def group(idata, name):
     found = idata[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import calls_of, drive, run
+from helpers import as_a_terminal, calls_of, drive, run
 
 import pymc_rb as rb
 
@@ -54,10 +54,7 @@ def test_pm_sample_logs_its_warm_up_too(model, lines):
 
 
 def test_a_terminal_has_a_bar_and_quiet_has_nothing(model, lines, capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setenv("COLUMNS", "150")
+    as_a_terminal(monkeypatch)
     monkeypatch.setattr("pymc_rb.driver.run.display.REFRESH_SECONDS", 0.02)
     drive(model, None, max_calls=600, tune=None, progressbar=True, quiet=True)
     assert not capsys.readouterr().out

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from helpers import (
     WALK,
+    as_a_terminal,
     assert_close,
     assert_covers,
     assert_means,
@@ -190,10 +191,11 @@ def test_a_shared_warm_up_that_was_interrupted_goes_on(tmp_path, monkeypatch):
     assert_same_run(sample(model, ess=400, checkpoint=path), sample(model, ess=400))
 
 
-def test_the_progress_bar_shows_calls_and_precision(skewed, capsys):
+def test_the_progress_bar_shows_calls_and_precision(skewed, capsys, monkeypatch):
+    as_a_terminal(monkeypatch)
     idata = sample(skewed, ess=400, quiet=False)
     shown = "".join(capsys.readouterr().out.split())
-    assert f"{calls_of(idata):,}calls,leastweightedESS" in shown
+    assert f"{calls_of(idata):,}calls;leastESS" in shown
 
 
 @pytest.mark.parametrize(
