@@ -278,7 +278,8 @@ def test_it_can_be_read_while_the_run_writes_and_a_second_run_is_kept_out(model,
     assert seen == [200]
     unattached = group(idata, "sample_stats").drop_vars(["rb_default_weight", "rb_mode"])
     assert_same_run(read, with_group(idata, "sample_stats", unattached))
-    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+    assert path.read_bytes() == before
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["run", "run-lock"]
 
 
 def test_damage_and_a_missing_journal_are_named(model, tmp_path):

@@ -36,7 +36,7 @@ def hanging(folder, beyond):
 
 
 def assert_all_end(folder):
-    pids = [int(pid) for path in Path(folder).glob("*-*") for pid in path.name.split("-")]
+    pids = [int(pid) for path in Path(folder).glob("[0-9]*-*") for pid in path.name.split("-")]
     assert pids
 
     def runs(pid):
