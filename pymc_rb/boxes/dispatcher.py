@@ -76,8 +76,7 @@ class Dispatcher:
                 box.op.kept.verify(partial(self._again, box, need), box.bound.data)
 
     def _again(self, box: Box, need: Need, all_inputs: Arrays) -> Arrays:
-        inputs = [own for index, own in enumerate(all_inputs) if index not in box.bound.data]
-        return self._alone(box, need, inputs)
+        return self._alone(box, need, box.bound.varying(all_inputs))
 
     def _alone(self, box: Box, need: Need, inputs: Arrays) -> Arrays:
         if self.queue is not None and self.queue.only_there:

@@ -101,6 +101,10 @@ class Bound:
         others, count = iter(varying), len(varying) + len(self.data)
         return [self.data[i] if i in self.data else next(others) for i in range(count)]
 
+    def varying(self, all_inputs: Sequence[Any]) -> list[Any]:
+        """Undo `all_inputs`."""
+        return [own for index, own in enumerate(all_inputs) if index not in self.data]
+
     def __call__(self, varying: Sequence[Any]) -> Any:
         """Call the function."""
         return self.function(self.all_inputs(varying))

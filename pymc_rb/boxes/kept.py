@@ -74,7 +74,7 @@ class KeptSolves:
         """Yield the varying inputs and the outputs of a box's rows, from number `last` back."""
         numbers = [own for own in self.file.numbers(self._constants, bound.data) if own <= last]
         for solve in self.file.read(reversed(numbers)):
-            yield [v for i, v in enumerate(solve.inputs) if i not in bound.data], solve.outputs
+            yield bound.varying(solve.inputs), solve.outputs
 
     def _compare(self, known: Solve, fresh: Arrays, call: Call) -> None:
         if self._agreement.is_broken or _are_close(known.outputs, fresh):

@@ -1,7 +1,7 @@
 """The integral of a cheap density, by bridge sampling (Meng and Wong, 1996).
 
 The bridge is between a run of replicas and the Gaussians that cover it. Each mode has its own, so
-the masses are right even if no replica ever changes mode.
+the total is right even if no replica ever changes mode.
 """
 
 import math

@@ -40,13 +40,13 @@ def find_parts(table: Table, space: Space, rng: np.random.Generator) -> Asks[Non
         change = np.abs(z - table.example)
         stays = change <= UNCHANGED * np.fmax.reduce(change, initial=0.0)
         before, follows = _pairs(table, follows), ~((groups @ table.moves).T @ stays)
-        parts = [own for part in table.parts for own in _split(part, follows)]
         is_nested = len(groups) >= 2 * BATCH and _mostly_whole(table, follows)
         if _pairs(table, follows) > (1 - LEAST_PROGRESS) * before or is_nested:
             break
         # A test shows most if about a third of the outputs stay.
         stayed = stays[len(groups) - len(new) :, space.size :].mean()
         share = min(share / max(-np.log(stayed + 1e-3), 0.3), MOST_SHARE)
+    parts = [own for part in table.parts for own in _split(part, follows)]
     if len(parts) > len(table.parts) and (yield from _hold(parts, table, is_local, space, rng)):
         table.split_into(parts)
 
