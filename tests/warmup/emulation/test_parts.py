@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from pymc_rb.approximation.emulator import Typical, fit_emulator, fit_line
 from pymc_rb.approximation.process import kernel
+from pymc_rb.moves.replica_tuning import with_gaussians
 from pymc_rb.moves.replicas import Metrics, Replicas
 from pymc_rb.warmup.emulation import bridge
 from pymc_rb.warmup.emulation.population import Population
@@ -124,6 +125,29 @@ def test_members_that_cannot_cross_leave_only_a_negligible_mode(monkeypatch, log
     x = np.array([-4, 3])[which, None] + np.array([0.2, 1])[which, None] * rng.normal(size=(512, 2))
     (population := Population(x, POOR, rng)).mix(lopsided, thoroughly=False)
     assert (population.x[:, 0] < -2.5).any() == is_kept
+
+
+@pytest.mark.parametrize("mass", [1e-6, 0.2])
+def test_a_mode_with_few_members_gets_its_mass_in_many_dimensions(mass):
+    """It starts with four members, and a Gaussian that is far too wide in a dozen directions."""
+    size, members, rng = 40, 200, np.random.default_rng(0)
+    centres, sds = np.array([[0.0], [4.0]]) * np.ones(size), np.ones((2, size))
+    sds[1, :12] = 0.2
+
+    def density(x):
+        u = (x[:, None] - centres) / sds
+        logs = np.log([1 - mass, mass]) - (u**2 / 2 + np.log(sds)).sum(axis=2)
+        gradient = -(special.softmax(logs, axis=1)[..., None] * u / sds).sum(axis=1)
+        return special.logsumexp(logs, axis=1), gradient
+
+    which = 1 * (np.arange(members) < 4)
+    x = centres[which] + sds[which] * rng.normal(size=(members, size))
+    population = Population(x, with_gaussians(None, centres, np.array([np.eye(size)] * 2)), rng)
+    for _ in range(2):  # as in the rounds before the last
+        population.mix(density, thoroughly=False)
+    assert population.mix(density, thoroughly=True).transitions is not None
+    share = (population.x.mean(axis=1) > 2).mean()
+    assert abs(share - mass) < LIMIT * np.sqrt(mass * (1 - mass) / members)
 
 
 def test_a_population_that_does_not_mix_says_so_after_a_bounded_effort(monkeypatch):
