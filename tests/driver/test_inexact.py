@@ -177,6 +177,6 @@ def test_an_exact_run_with_too_few_calls_names_the_option(fit):
 
 
 def test_it_is_not_named_if_the_emulator_is_poor(fit, monkeypatch):
-    monkeypatch.setattr("pymc_rb.driver.run.stopping.POOR_EMULATOR", 1.1)
+    monkeypatch.setattr("pymc_rb.driver.tasks.goal.POOR_EMULATOR", 1.1)
     said = said_by(lambda: fit.sample(exact=True))[1]
     assert "ran out too soon" in said and "exact=False" not in said

@@ -20,7 +20,6 @@ from pymc_rb.driver.tasks.storage import Storage
 from pymc_rb.results.arviz_versions import from_groups
 from pymc_rb.results.precision import Precision, precision_of
 from pymc_rb.stored.record import FELL_SHORT
-from pymc_rb.warmup.course import POOR_EMULATOR
 from pymc_rb.warmup.status import CALLS_FOR_AUDIT
 
 FIRST_DRAWS, LEAST_PER_CHAIN = 800, 50  # the first is about the least to pass the diagnostics
@@ -127,18 +126,17 @@ def _end_by_budget(goal: Goal, storage: Storage, scheduler: Scheduler, draws: in
     failures = scheduler.failures
     if any(not isinstance(error, OutOfCalls) for error in failures.values()):
         return
+    sampler = storage.job.sampler
+    reports = reports_of([own.chain for own in storage.progress if own.chain])
     if not draws:
-        failures[0] = OutOfCalls(calls_that_would_do(storage.job.sampler))
+        failures[0] = OutOfCalls(calls_that_would_do(sampler, reports))
         return
     failures.clear()
     storage.draws = draws
     if draws < goal.draws:
         precision = _precision(goal, storage, draws)
         if precision.shortfall > 1:
-            reports = reports_of([own.chain for own in storage.progress if own.chain])
-            is_poor = any(0 < report.emulator_fit < POOR_EMULATOR for report in reports)
-            advice = "" if is_poor else cheaper_way(storage.job.sampler)
             storage.attrs[FELL_SHORT] = (
                 f"max_calls={goal.max_calls:,.0f} ran out too soon: {precision}. Allow more; with "
-                f"a checkpoint, the same call then goes on.{advice}"
+                f"a checkpoint, the same call then goes on.{cheaper_way(sampler, reports)}"
             )

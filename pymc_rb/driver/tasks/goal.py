@@ -1,6 +1,7 @@
 """What `ess=` and `max_calls=` ask for, and the warm-up that this is worth."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from pymc_rb.chain.sampler import Sampler
 from pymc_rb.results.reliability import MIN_ESS
+from pymc_rb.stored.report import Report
+from pymc_rb.warmup.course import POOR_EMULATOR
 from pymc_rb.warmup.emulation.earlier_solves import counts_of
 from pymc_rb.warmup.status import CALLS_FOR_AUDIT, usual_warmup
 
@@ -55,20 +58,21 @@ class Goal(NamedTuple):
         return self.max_calls - self.reserve - chains
 
 
-def cheaper_way(sampler: Sampler) -> str:
-    """Name the option that an exact run with too few calls could use, if there is one."""
-    if sampler.emulates and sampler.is_exact:
+def cheaper_way(sampler: Sampler, reports: Sequence[Report]) -> str:
+    """Name the option for an exact run with too few calls, unless warm-ups speak against it."""
+    is_poor = any(0 < report.emulator_fit < POOR_EMULATOR for report in reports)
+    if sampler.emulates and sampler.is_exact and not is_poor:
         return " With exact=False, a few hundred calls give an answer that rests on the emulator."
     return ""
 
 
-def calls_that_would_do(sampler: Sampler) -> str:
+def calls_that_would_do(sampler: Sampler, reports: Sequence[Report] = ()) -> str:
     """Say what a first answer takes."""
     calls = usual_warmup(sampler.block.size, sampler.emulates)
     calls += CALLS_FOR_DRAWS if sampler.is_exact else CALLS_FOR_AUDIT
     return (
         f"Allow about {round(calls, -2):,} for a first answer, or more if the posterior is awkward."
-        + cheaper_way(sampler)
+        + cheaper_way(sampler, reports)
     )
 
 
