@@ -40,13 +40,12 @@ class Agreement:
 
 
 def are_same(first: Arrays, second: Arrays, tolerance: float) -> bool:
-    """Return whether two calls gave the same results, to within a share of each one's largest.
+    """Return whether two calls gave the same results, but for each element's own rounding.
 
-    With no such `tolerance`, each element must be the same but for its own rounding.
+    An element may also be off by the share `tolerance` of the largest in its array.
     """
-    rtol = 0.0 if tolerance else ROUNDING
     return [a.shape for a in first] == [a.shape for a in second] and all(
-        np.allclose(a, b, rtol, tolerance * _largest(a), equal_nan=True)
+        np.allclose(a, b, ROUNDING, tolerance * _largest(a), equal_nan=True)
         for a, b in zip(first, second, strict=True)
     )
 

@@ -167,7 +167,7 @@ class AdaptiveImportance:
         self._use_draws(rows, MISSED_AMONG)
         self._log_evidences = []
         if self.sample.drawn:
-            yield from self._walk_into_tails(self.next_size, thorough=True)
+            yield from self._walk_into_tails(self.next_size, self._neck(), thorough=True)
             self._improve(refit)
             self._improve(add_if_better)
         self._add_new_optima()
@@ -184,9 +184,8 @@ class AdaptiveImportance:
         self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
         self._mapped = self._mapped + new
 
-    def _walk_into_tails(self, calls: int, thorough: bool) -> Asks[bool]:
+    def _walk_into_tails(self, calls: int, neck: np.ndarray, thorough: bool) -> Asks[bool]:
         bare, noise = self._proposal(self.maps, 0.0), self.findings.noise_sd
-        neck = self._neck()
         return walk_into_tails(self.pool, self.sample, bare, noise, calls, self.rng, thorough, neck)
 
     def round(self, rounds: Rounds) -> Asks[None]:
@@ -223,10 +222,11 @@ class AdaptiveImportance:
         if rounds.count in AXES_ROUNDS and (self._is_in_pieces() or not rounds.fit_well(self)):
             rebuilt = yield from self._try_other_axes()
         self._improve(refit)
-        thorough = self._ends_early(rounds) or len(self._neck()) > 0
+        neck = self._neck()
+        thorough = self._ends_early(rounds) or len(neck) > 0
         thorough |= self._follows_a_long_ridge and rounds.fit_well(self)
         walks = thorough or (rounds.count > 1 and rounds.progress[-2] > TAIL_WALKS_FROM)
-        rounds.found_more = walks and (yield from self._walk_into_tails(calls, thorough))
+        rounds.found_more = walks and (yield from self._walk_into_tails(calls, neck, thorough))
         if rounds.found_more:
             self._improve(refit)
         if rounds.count in MERGE_ROUNDS:
