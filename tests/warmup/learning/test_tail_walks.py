@@ -21,6 +21,7 @@ from pymc_rb.moves.learned import LearnedProposal
 from pymc_rb.warmup import handover
 from pymc_rb.warmup.learning.adaptive_importance import AdaptiveImportance
 from pymc_rb.warmup.learning.importance_sample import ImportanceSample
+from pymc_rb.warmup.learning.neck import in_the_neck
 from pymc_rb.warmup.learning.tail_walks import walk_into_tails
 from pymc_rb.warmup.pool import Pool
 
@@ -62,6 +63,18 @@ def test_walks_go_up_an_arm_beyond_the_draws():
 
 def test_no_calls_are_spent_where_nothing_is_missed():
     assert not len(walked(BULK.logpdf)[1])
+
+
+def test_a_neck_is_where_the_search_stood_a_little_higher_than_the_draws_and_q_is_far_too_low():
+    q, pool = gaussian_map(np.zeros(3), np.eye(3)), Pool(3)
+    x, sample = q.draw(np.random.default_rng(0), 3000), ImportanceSample(pool)
+    pool.add(x, BULK.logpdf(x))
+    sample.add_round(q, len(x), np.arange(len(x)))
+    peak, far = BULK.logpdf(np.zeros(3)), [4.0, 0, 0]
+    # In the neck; too deep to have mass; a mere tail; and a peak that q has about right.
+    pool.add(np.array([far, far, far, [0, 0, 0]]), peak + np.array([1, 10, -2, 1]))
+    assert in_the_neck(pool, sample, q, 0.0).tolist() == [len(x)]
+    assert not len(in_the_neck(pool, sample, q, 10.0))  # as noise may have lifted it
 
 
 @pytest.mark.slow
