@@ -66,11 +66,6 @@ def with_gaussians(metrics: Metrics | None, centres: np.ndarray, roots: np.ndarr
     )
 
 
-def draws_for_a_fit(size: int) -> int:
-    """Return the least number of draws that a Gaussian is fitted to, in so many dimensions."""
-    return 2 * size + 5
-
-
 def refitted(metrics: Metrics, draws: Run, rng: np.random.Generator) -> Metrics:
     """Return Gaussians that cover the draws anew, starting from one for each mode that has any."""
     x, gradient = (own.reshape(-1, own.shape[-1]) for own in (draws.x, draws.gradient))
@@ -108,7 +103,7 @@ def _fitted_to(
     parents = [np.bincount(which[rows]).argmax() for rows in groups]
     centres, roots = metrics.centre[parents], metrics.root[parents]
     for index, rows in enumerate(groups):
-        if len(rows) >= draws_for_a_fit(x.shape[1]):
+        if len(rows) > 2 * x.shape[1] + 4:
             centres[index] = x[rows].mean(axis=0)
             roots[index] = fitted_root(
                 roots[index], x[rows], None if gradient is None else gradient[rows]

@@ -17,7 +17,6 @@ from pymc_rb.warmup.modes import Mode
 
 MEMBERS = 512, 128  # the most, and the least for a model with many parameters or outputs
 LEAST_SHARE = 0.05  # of the members, that a mode has while its Gaussians are fitted
-SPARE_LOANS = 1.5  # times the members that a fit needs, since the loans thin one another out
 MOST_PROMISE = 1.0  # the log of the weight that an untested rise of the density can earn
 FIRST_LENGTH, LONG_RUN = 6, 50  # in transitions; after the second, longer paths are tried
 MOST_EVALUATIONS = 800_000  # in trying to make the population mix
@@ -102,11 +101,19 @@ class Population:
                 self.metrics, x[first], narrowing * hotter.metrics.root[which]
             )
 
-    def adapt(self, density: Density) -> Replicas:
-        """Move the members, fit the Gaussians to them, and move them again."""
-        size = self.x.shape[1]
-        length = 4 + 4 * size // len(self.x)
-        self._lend_to_light_modes(SPARE_LOANS * tuning.draws_for_a_fit(size) / (length - 1))
+    def adapt(self, density: Density, thoroughly: bool = False) -> Replicas:
+        """Move the members, fit the Gaussians to them, and move them again.
+
+        A light mode needs enough draws for a good Gaussian. No member could jump to or from a poor
+        one, so the mode would keep its share of the members whatever its mass. It is therefore
+        lent members meanwhile, and `thoroughly` makes the run long enough for so few.
+        """
+        modes = self.modes()
+        counts, least = np.bincount(modes)[modes], LEAST_SHARE * len(self.x)
+        if counts.min() < least:
+            self.resample(np.log(np.maximum(least / counts, 1.0)))
+        members = max(counts.min(), least) if thoroughly else len(self.x)
+        length = 4 + int(4 * self.x.shape[1] / members)
         replicas = Replicas(density, self.x, self.metrics)
         draws = tuning.run(replicas, length, self.rng, steers=True, between_modes=False)
         draws = tuning.Run._make(values[1:] for values in draws)
@@ -121,7 +128,7 @@ class Population:
         """Adapt, and run until the members have mixed. Unless `thoroughly`, the run is short."""
         left = MOST_EVALUATIONS if thoroughly else 0
         while True:
-            replicas = self.adapt(density)
+            replicas = self.adapt(density, thoroughly)
             runs = [tuning.run(replicas, FIRST_LENGTH, self.rng)]
             self.x = replicas.x
             if self._empty_negligible_modes(density, runs[0]):
@@ -141,17 +148,6 @@ class Population:
                     break
                 runs.append(tuning.run(replicas, len(draws.x) // 2 + 3, self.rng))
             left -= replicas.evaluations
-
-    def _lend_to_light_modes(self, needed: float) -> None:
-        """Give each mode the members `needed` to fit it, as long as the loans are the lesser part.
-
-        With too few it would keep a poor Gaussian, which no member could jump to or from. It would
-        then keep its share of the members, whatever its mass.
-        """
-        _, modes, counts = np.unique(self.modes(), return_inverse=True, return_counts=True)
-        least = max(LEAST_SHARE * len(self.x), min(needed, len(self.x) / len(counts)))
-        if counts.min() < least:
-            self.resample(np.log(np.maximum(least / counts[modes], 1.0)))
 
     def _lengthen_paths(self, length: int, modes_mix: bool) -> bool:
         """Do so after a run of some length has not mixed, and return whether that may help."""
