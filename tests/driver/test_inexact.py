@@ -1,5 +1,6 @@
 """`exact=False`, on a curve of two inputs whose posterior is known on a grid."""
 
+import re
 from contextlib import suppress
 
 import arviz as az
@@ -174,6 +175,15 @@ def test_what_cannot_be_emulated_is_refused_early():
 
 def test_an_exact_run_with_too_few_calls_names_the_option(fit):
     assert "With exact=False" in said_by(lambda: fit.sample(exact=True))[1]
+
+
+@pytest.mark.parametrize("max_calls, error", [(30, ValueError), (100, rb.ChainError)])
+def test_a_budget_with_no_room_for_draws_names_one_that_does(fit, max_calls, error):
+    with pytest.raises(error, match="With exact=False") as raised:
+        fit.sample(exact=True, max_calls=max_calls)
+    advised = re.search(r"Allow about ([\d,]+) for a first answer", str(raised.value))[1]
+    idata = fit.sample(exact=True, max_calls=int(advised.replace(",", "")))
+    assert_close(rb.expectation(idata, "x"), MEAN, most_mcse=0.1)
 
 
 def test_it_is_not_named_if_the_emulator_is_poor(fit, monkeypatch):
